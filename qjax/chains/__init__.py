@@ -1,0 +1,1 @@
+"""Markov chains on levels and phases, solved from their transition rules."""

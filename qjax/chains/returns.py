@@ -1,0 +1,86 @@
+"""The rates of return from above in a quasi-birth-death process.
+
+Entry (i, j) of H is the rate at which the chain leaves phase i upwards and next sees the same level in phase j. With
+U = local + H, the rate matrix is R = up (−U)⁻¹, the first-passage matrix is G = (−U)⁻¹ down, and H = up G = R down.
+Both iterations approach H from below, and its rows must add up to those of `up`: what is missing is their error.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qjax.chains.rules import Blocks
+from qjax.numerics.elimination import invert
+from qjax.numerics.loops import epsilon, iterate
+from qjax.numerics.matrix import Matrix, Vector, add, with_fill
+from qjax.numerics.stein import solve_stein
+
+MAX_REDUCTIONS = 64
+MAX_PLAIN_STEPS = 100_000
+
+Iteration = Callable[[Blocks], tuple[Matrix, Vector]]
+
+
+def _any(tests: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.logical_or, tests)
+
+
+def cyclic_reduction(blocks: Blocks) -> tuple[Matrix, Vector]:
+    """H, and the rate missing from each row. Each step censors every other level, so it converges quadratically."""
+
+    def halve(state: tuple[Blocks, Matrix]) -> tuple[Blocks, Matrix]:
+        (down, local, up), returns = state
+        stay = invert(local, (down + up).row_sums())
+        falls, rises = stay @ down, stay @ up
+        from_above = up @ falls
+        return Blocks(down @ falls, (local + from_above + down @ rises).off_diagonal(), up @ rises), returns + from_above
+
+    # The missing rate must be negligible beside the rate upwards, and beside a phase's other ways out.
+    others = (blocks.local + blocks.down + blocks.up.off_diagonal()).row_sums()
+    negligible = {i: epsilon(x) * jnp.minimum(x, others.get(i, x)) for i, x in blocks.up.row_sums().items()}
+
+    def unfinished(state: tuple[Blocks, Matrix]) -> Array:
+        return _any(missing > negligible[i] for i, missing in state[0].up.row_sums().items())
+
+    step, start = with_fill(halve, (blocks, Matrix({})))
+    reduced, returns = iterate(step, start, unfinished=unfinished, limit=MAX_REDUCTIONS)
+    return returns, reduced.up.row_sums()
+
+
+def plain_iteration(blocks: Blocks) -> tuple[Matrix, Vector]:
+    """H, and the rate missing from each row, by R ← (up + R² down)(−local)⁻¹ from R = 0. It converges linearly."""
+    stay = invert(blocks.local, (blocks.down + blocks.up).row_sums())
+
+    def improve(state: tuple[Matrix, ...]) -> tuple[Matrix, ...]:
+        rate, _, rises, falls = state
+        return rises + rate @ (rate @ falls), rate, rises, falls
+
+    def unfinished(state: tuple[Matrix, ...]) -> Array:
+        return _any(x > state[1].entries[key] for key, x in state[0].entries.items())
+
+    step, start = with_fill(improve, (blocks.up @ stay, Matrix({}), blocks.up @ stay, blocks.down @ stay))
+    returns = iterate(step, start, unfinished=unfinished, limit=MAX_PLAIN_STEPS)[0] @ blocks.down
+    found = returns.row_sums()
+    return returns, {i: jnp.abs(x - found.get(i, 0.0)) + epsilon(x) * x for i, x in blocks.up.row_sums().items()}
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def return_rates(iteration: Iteration, blocks: Blocks) -> tuple[Matrix, Vector]:
+    """`iteration(blocks)`, differentiated through the equation H = up (−local − H)⁻¹ down, not through its steps."""
+    return iteration(blocks)
+
+
+@return_rates.defjvp
+def _implicitly(iteration: Iteration, primals: tuple[Blocks], tangents: tuple[Blocks]) -> tuple[tuple, tuple]:
+    (blocks,), (change,) = primals, tangents
+    returns, missing = return_rates(iteration, blocks)
+    stay = invert(blocks.local + returns, blocks.down.row_sums())
+    rate, passage = blocks.up @ stay, stay @ blocks.down
+    leaving = add(*(block.row_sums() for block in change))
+    local = change.local - Matrix({(i, i): x for i, x in leaving.items()})
+    direct = (change.up + rate @ local) @ passage + rate @ change.down
+    slopes = solve_stein(rate, passage, direct.shaped_like(returns))
+    return (returns, lax.stop_gradient(missing)), (slopes, jax.tree.map(jnp.zeros_like, missing))

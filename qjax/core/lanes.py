@@ -1,0 +1,62 @@
+"""Turning a user's model, with parameters of any shapes, into the tiles that solvers work on.
+
+In a tile every real parameter and padded count is an array of one value a lane, and a list of probabilities has
+the lanes as its last axis.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax.core.kinds import Count, Padded, bound_for
+from qjax.core.laws import Listed
+from qjax.core.record import Record
+from qjax.numerics.tiles import map_tiles
+
+R = TypeVar("R", bound=Record)
+
+
+def working_dtype() -> np.dtype[Any]:
+    """float64, unless the user has switched JAX to single precision."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def prepared(model: R, bound: Callable[[int], int] = bound_for) -> R:
+    """The model with padded counts as leaves and every leaf in one dtype, so that equal structures compile once."""
+    dtype = working_dtype()
+    counts = {
+        path: Padded(value, bound(value)) for path, kind, value in model.walk() if isinstance(kind, Count) and kind.padded
+    }
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype),
+        model.unchecked(counts) if counts else model,
+    )
+
+
+def split(model: R) -> tuple[list[Array], Callable[[list[Array]], R]]:
+    """The leaves that vary by point, and a function that makes a tile from one column of lanes for each of them."""
+    nodes, structure = jax.tree.flatten(model, is_leaf=lambda node: isinstance(node, Listed))
+
+    def tile(columns: list[Array]) -> R:
+        def widen(shared: Array) -> Array:
+            return jnp.broadcast_to(shared[:, None], (len(shared), len(columns[0])))
+
+        rest = iter(columns)
+        return structure.unflatten([jax.tree.map(widen, n) if isinstance(n, Listed) else next(rest) for n in nodes])
+
+    return [node for node in nodes if not isinstance(node, Listed)], tile
+
+
+def over_points(function: Callable[[R], Any], model: R) -> Any:
+    """Apply a function of a tile to every point of a prepared model. In each result the points' axes come first."""
+    leaves, tile = split(model)
+    shape = jnp.broadcast_shapes(*(leaf.shape for leaf in leaves))
+    size = math.prod(shape)
+    columns = [jnp.broadcast_to(leaf, shape).ravel() if size else jnp.full(1, jnp.nan, leaf.dtype) for leaf in leaves]
+    results = map_tiles(lambda columns: function(tile(columns)), columns)
+    return jax.tree.map(lambda x: jnp.moveaxis(x[..., :size], -1, 0).reshape(shape + x.shape[:-1]), results)

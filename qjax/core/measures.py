@@ -1,0 +1,50 @@
+"""The measures that models share, and what a method returns."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+Measures = dict[str, Any]
+
+SIZE_MEASURES = {
+    "mean_in_system": "mean number present: waiting, in orbit or in service",
+    "var_in_system": "variance of the number present",
+    "prob_empty": "probability that nobody is present",
+}
+LOAD_MEASURE = {"traffic_intensity": "the load: upward over downward drift at high levels"}
+COMMON_MEASURES = {
+    **SIZE_MEASURES,
+    "prob_busy": "probability that a customer holds the server",
+    "mean_in_queue": "mean number present and not holding the server",
+    "throughput": "customers served per unit time",
+    "balk_rate": "customers per unit time who decline to join",
+    "abandon_rate": "customers per unit time who join and leave unserved",
+    "prob_served": "share of the offered customers who are served",
+    "mean_sojourn": "mean time present, per customer who joins",
+    "mean_wait": "mean time present and not holding the server, per customer who joins",
+    **LOAD_MEASURE,
+}
+
+
+class Estimate(NamedTuple):
+    """A method's answer in each lane, and the estimated relative error of its mean size and normalisation."""
+
+    measures: Measures
+    error: Array
+
+
+def with_customer_measures(**measures: Any) -> Measures:
+    """Complete the common measures: flows that are left out are 0, and the per-customer ones follow by Little's law."""
+    measures = {"balk_rate": 0.0, "abandon_rate": 0.0} | measures
+    joining = measures["throughput"] + measures["abandon_rate"]
+    offered = joining + measures["balk_rate"] + measures.get("block_rate", 0.0)
+    return measures | {
+        "prob_served": measures["throughput"] / offered,
+        "mean_sojourn": measures["mean_in_system"] / joining,
+        "mean_wait": measures["mean_in_queue"] / joining,
+    }
+
+
+def variance(mean: Array, pairs: Array) -> Array:
+    """Var N, from E[N] and E[N(N−1)/2]."""
+    return 2 * pairs + mean * (1 - mean)

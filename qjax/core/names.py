@@ -1,0 +1,24 @@
+"""Messages for names that are not known."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class ArgumentError(TypeError, ValueError):
+    """An argument that is unknown, missing or of the wrong type. Python's custom is TypeError, ours is ValueError."""
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> str:
+    """A message for an unknown name that offers the nearest known one, or lists them all."""
+    known = list(known)
+    by_lowercase = {option.lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lowercase, n=1)
+    advice = f"did you mean {by_lowercase[nearest[0]]!r}?" if nearest else f"choose from: {', '.join(known) or 'none'}"
+    return f"unknown {what} {name!r}; {advice}"
+
+
+def require_known(what: str, name: object, known: Iterable[str]) -> None:
+    """Raise `ArgumentError` unless `name` is among `known`."""
+    known = list(known)
+    if not (isinstance(name, str) and name in known):
+        raise ArgumentError(unknown(what, name, known))

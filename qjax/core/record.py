@@ -1,0 +1,162 @@
+"""Immutable pytrees of checked, named parameters: the base of models and laws."""
+
+import inspect
+import typing
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+from qjax.core.kinds import Choice, Count, Interval, Kind, Padded
+from qjax.core.names import ArgumentError, require_known
+
+REQUIRED: Any = inspect.Parameter.empty
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """What a class declares about one parameter."""
+
+    kind: Kind
+    symbol: str = ""
+    meaning: str = ""
+    default: Any = REQUIRED
+
+    @property
+    def required(self) -> bool:
+        return self.default is REQUIRED
+
+
+def about(symbol: str, meaning: str, *, default: Any = REQUIRED) -> Any:
+    """Describe a parameter where it is declared. Its kind comes from the annotation."""
+    return Parameter(Count(), symbol, meaning, default)
+
+
+def _kind(name: str, annotation: Any) -> Kind:
+    if annotation is int:
+        return Count()
+    if typing.get_origin(annotation) is Literal:
+        return Choice(typing.get_args(annotation))
+    for note in getattr(annotation, "__metadata__", ()):
+        if isinstance(note, Kind):
+            return note
+    raise TypeError(f"annotate {name} as qjax.Rate, qjax.PositiveRate, qjax.Probability, int or a Literal of options")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(about,))
+class Record:
+    """A class whose annotations are its parameters. Real ones are pytree leaves; counts and options are static.
+
+    A parameter of a parameter has a dotted path, such as `"batch.mean"`.
+    """
+
+    parameters: ClassVar[dict[str, Parameter]] = {}
+
+    def __init_subclass__(cls) -> None:
+        cls.parameters = dict(cls.parameters)
+        for name, annotation in inspect.get_annotations(cls, eval_str=True).items():
+            if ClassVar not in (annotation, typing.get_origin(annotation)):
+                given, kind = vars(cls).get(name, REQUIRED), _kind(name, annotation)
+                declared = given if isinstance(given, Parameter) else Parameter(kind, default=given)
+                cls.parameters[name] = replace(declared, kind=kind)
+        ordered = sorted(cls.parameters.items(), key=lambda item: not item[1].required)
+        either = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        arguments = [inspect.Parameter(name, either, default=p.default) for name, p in ordered]
+        cls.__signature__ = inspect.Signature(arguments)  # type: ignore[attr-defined]
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten, cls._flatten)
+
+    def __init__(self, *args: Any, **values: Any) -> None:
+        title = type(self).__name__
+        for name in values:
+            require_known(f"{title} parameter", name, self.parameters)
+        if args:
+            values = inspect.signature(type(self)).bind_partial(*args, **values).arguments
+        if missing := [name for name, p in self.parameters.items() if p.required and name not in values]:
+            raise ArgumentError(f"{title} needs a value for {', '.join(missing)}")
+        vars(self).update({name: p.kind.convert(name, values.get(name, p.default)) for name, p in self.parameters.items()})
+        self._check()
+
+    def _check(self) -> None:
+        """Raise if the parameters, each fine alone, do not go together."""
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some parameters changed, and checked. Reach inside a law with `**{"batch.mean": 3}`."""
+        record = self
+        for path, value in sorted(changes.items(), key=lambda change: change[0].count(".")):
+            record = record.unchecked({path: record.kind_of(path).convert(path, value)})
+        record._check()
+        return record
+
+    def unchecked(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with values put in as they are, by path."""
+        values = dict(vars(self))
+        for path, value in changes.items():
+            name, _, rest = path.partition(".")
+            values[name] = values[name].unchecked({rest: value}) if rest else value
+        record = object.__new__(type(self))
+        vars(record).update({name: values[name] for name in self.parameters})
+        return record
+
+    def walk(self) -> Iterator[tuple[str, Kind, Any]]:
+        """The path, kind and value of every parameter, each law followed by its own."""
+        for name, parameter in self.parameters.items():
+            value = vars(self)[name]
+            yield name, parameter.kind, value
+            if isinstance(value, Record):
+                yield from ((f"{name}.{path}", kind, inner) for path, kind, inner in value.walk())
+
+    def kind_of(self, path: str) -> Kind:
+        """The kind of the parameter at `path`, or an error that offers the nearest name."""
+        kinds = {path: kind for path, kind, _ in self.walk()}
+        if path not in kinds and isinstance(law := vars(self).get(name := str(path).partition(".")[0]), Record):
+            raise ArgumentError(f"there is no {path!r}, because {name} is {law!r}")
+        require_known(f"{type(self).__name__} parameter", path, kinds)
+        return kinds[path]
+
+    def reals(self) -> dict[str, Any]:
+        """The real parameters by path: those that broadcast, and can be differentiated."""
+        return {path: value for path, kind, value in self.walk() if isinstance(kind, Interval)}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable; use .replace({name}=...)")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={vars(self)[name]!r}' for name in self.parameters)})"
+
+    def __eq__(self, other: object) -> bool:
+        if not (isinstance(other, type(self)) or isinstance(self, type(other))) or not isinstance(other, Record):
+            return NotImplemented
+        pairs = [(vars(self)[name], vars(other)[name]) for name in self.parameters if name in other.parameters]
+        return type(self).__name__ == type(other).__name__ and all(np.array_equal(a, b) for a, b in pairs)
+
+    def __hash__(self) -> int:
+        return hash((type(self).__name__, *(value for _, _, value in self.walk() if isinstance(value, str))))
+
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        """The children, and for each parameter its static value, or None if it is a child."""
+        children, statics = [], []
+        for name, parameter in self.parameters.items():
+            value = vars(self)[name]
+            if parameter.kind.static and not isinstance(value, Padded):
+                statics.append(value)
+            else:
+                statics.append(None)
+                children.append(value)
+        return children, tuple(statics)
+
+    def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children, statics = self._flatten()
+        names = [name for name, static in zip(self.parameters, statics, strict=True) if static is None]
+        return [(jax.tree_util.GetAttrKey(name), child) for name, child in zip(names, children, strict=True)], statics
+
+    @classmethod
+    def _unflatten(cls, statics: tuple[Any, ...], children: Any) -> Self:
+        record, children = object.__new__(cls), iter(children)
+        for name, static in zip(cls.parameters, statics, strict=True):
+            vars(record)[name] = next(children) if static is None else static
+        return record

@@ -1,0 +1,29 @@
+"""The verdict on each point."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Whether a point has an answer. Where it is not `OK`, every measure but `traffic_intensity` is NaN."""
+
+    OK = 0
+    UNSTABLE = 1
+    INVALID = 2
+    NOT_CONVERGED = 3
+    INFEASIBLE = 4
+    PENDING = 5
+
+    @property
+    def explanation(self) -> str:
+        """What the status means, and what to do about it."""
+        return _EXPLANATIONS[self]
+
+
+_EXPLANATIONS = {
+    Status.OK: "the estimated error is within the tolerance",
+    Status.UNSTABLE: "the queue grows without bound; bring traffic_intensity below 1",
+    Status.INVALID: "a parameter is outside its range",
+    Status.NOT_CONVERGED: "the estimated error is above the tolerance; loosen tol, or try another method",
+    Status.INFEASIBLE: "no point meets the constraints",
+    Status.PENDING: "the point has not been computed yet",
+}

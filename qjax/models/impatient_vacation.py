@@ -1,0 +1,161 @@
+"""An M/M/1 queue whose customers lose patience during working vacations (Yue, Yue and Xu)."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qjax.core.kinds import PositiveRate, Rate
+from qjax.core.measures import COMMON_MEASURES, Estimate, variance, with_customer_measures
+from qjax.core.model import Model
+from qjax.core.record import about
+from qjax.numerics import series
+from qjax.numerics.derivatives import by_forward_jacobian
+from qjax.numerics.loops import count_down, epsilon, iterate
+from qjax.numerics.quadrature import kummer_moments
+from qjax.numerics.taylor import Taylor
+
+MAX_DEPTH = 2**22
+
+
+class _Vacation(NamedTuple):
+    """The queue during a vacation: a birth-death process that ends at rate γ. Rates are in units of μ_b."""
+
+    λ: Array
+    μ: Array
+    γ: Array
+    ξ: Array
+
+    def depth(self) -> Array:
+        """A level with a negligible share of the moments above it, or NaN if there is none up to `MAX_DEPTH`.
+
+        With the rates frozen at level n the tail would fall by a factor τ a level. Above n it falls at least as fast.
+        """
+        λ, μ, γ, ξ = lax.stop_gradient(self)
+
+        def descend(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            n, tail = state
+            leaving, stride = μ + (n + 2) * ξ, 4 + jnp.floor(n / 8)
+            τ = 2 * λ / (λ + γ + leaving + jnp.sqrt((λ - leaving) ** 2 + γ * (γ + 2 * (λ + leaving))))
+            return n + stride, tail * τ**stride
+
+        def unfinished(state: tuple[Array, Array]) -> Array:
+            n, tail = state
+            return (tail * (n + 1) ** 2 > epsilon(λ)) & (n <= MAX_DEPTH)
+
+        n, _ = iterate(descend, (0 * λ, 1 + 0 * λ), unfinished=unfinished, limit=200)
+        return jnp.where(n <= MAX_DEPTH, n + 2, jnp.nan)
+
+    def ratio(self, n: Array, above: Array) -> Array:
+        """P₀ₙ / P₀,ₙ₋₁, given the mass above n over P₀ₙ."""
+        return self.λ / (self.μ + n * self.ξ + self.γ * (1 + above))
+
+
+@by_forward_jacobian
+def _sum_backwards(point: tuple[_Vacation, Array]) -> tuple[tuple[Array, ...], Array]:
+    """Over P₀₀: the sums Cⱼ = Σ C(n−1, j−1) P₀ₙ for j = 1 to 4, and Σ P₀ₖ tₖ, tₖ = E[sojourn; served | finds k].
+
+    tₖ and P(served) obey forward recursions in k. Their transposes, u and v, run backwards with everything else.
+    """
+    vacation, depth = point
+    _, μ, γ, ξ = vacation
+
+    def step(n: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        c1, c2, c3, c4, u, v, served = state
+        t, ahead = vacation.ratio(n, c1), μ + n * ξ
+        u = (1 + ahead * t * u) / (γ + ahead)
+        v = (u + ahead * t * v) / (γ + ahead)
+        return t * (1 + c1), t * (c1 + c2), t * (c2 + c3), t * (c3 + c4), u, v, v + n * u + t * served
+
+    *sums, _, v, served = count_down(step, (0 * depth,) * 7, depth)
+    return tuple(sums), γ * served + μ * v
+
+
+class ImpatientVacation(Model):
+    """A single server that takes working vacations whenever the system empties.
+
+    During a vacation it serves at another rate, and every customer present may give up.
+    """
+
+    arrival_rate: PositiveRate = about("λ", "Poisson arrivals")
+    service_rate: PositiveRate = about("μ_b", "service in normal periods")
+    vacation_service_rate: Rate = about("μ_v", "service during a vacation")
+    vacation_end_rate: PositiveRate = about("γ", "end of a vacation; another follows if the system is empty")
+    impatience_rate: Rate = about("ξ", "each customer, the one in service too, gives up during a vacation")
+
+    methods = ("balance", "quadrature")
+    stability = "λ < μ_b"
+    measures: ClassVar[dict[str, str]] = COMMON_MEASURES | {
+        "prob_vacation": "probability that the server is on vacation",
+        "mean_in_vacation": "E[N; on vacation], the paper's E[L₀]",
+        "mean_in_normal": "E[N; normal period], the paper's E[L₁]",
+        "mean_sojourn_served": "mean time present of a customer who is served",
+    }
+
+    def _load(self) -> Array:
+        return self.arrival_rate / self.service_rate
+
+    def _vacation(self) -> _Vacation:
+        rates = self.arrival_rate, self.vacation_service_rate, self.vacation_end_rate, self.impatience_rate
+        return _Vacation(*(rate / self.service_rate for rate in rates))
+
+    def _by_balance(self) -> Estimate:
+        vacation = self._vacation()
+        sums, served = _sum_backwards((vacation, vacation.depth()))
+        # Each level that holds mass adds a rounding.
+        return self._measure(sums, served, epsilon(served) * (8 + 2 * sums[1] / sums[0]))
+
+    def _by_quadrature(self) -> Estimate:
+        """k₁ and k₂ are moments of one Kummer density, and so, integrating by parts, is every Cⱼ."""
+        λ, μ, γ, ξ = vacation = self._vacation()
+        moments, error = kummer_moments(λ / ξ, μ / ξ + 1, γ / ξ, 4)
+        factors = jnp.cumprod(jnp.stack([λ / (γ + j * ξ) for j in range(4)]), axis=0)
+        served = _sum_backwards((vacation, vacation.depth()))[1]
+        # As ξ nears 0 the integrals cease to exist, and their slope in ξ is lost in rounding.
+        exists = (ξ > epsilon(ξ) ** 0.5 * (λ + μ + γ)) & jnp.isfinite(served)
+        return self._measure(tuple(factors * moments), served, jnp.where(exists, error, jnp.inf))
+
+    def _measure(self, sums: tuple[Array, ...], served: Array, error: Array) -> Estimate:
+        λ, μ, γ, ξ = self._vacation()
+        c1, c2, c3, c4 = sums
+        slack = (self.service_rate - self.arrival_rate) / self.service_rate
+        # Generating functions of N − 1 over P₀₀, expanded at 1. The second is (15).
+        slow = Taylor(c1, c2, c3)
+        normal = γ * Taylor(c1 + c2, c2 + c3, c3 + c4) / Taylor(slack, -λ)
+
+        empty = 1 / (1 + slow[0] + normal[0])
+        slow, normal = slow * empty, normal * empty
+        busy, waiting, pairs = slow + normal
+        in_vacation, in_normal, serving = slow[0] + slow[1], normal[0] + normal[1], normal[0] + μ * slow[0]
+        measures = with_customer_measures(
+            mean_in_system=busy + waiting,
+            var_in_system=variance(busy + waiting, waiting + pairs),
+            prob_empty=empty,
+            prob_busy=busy,
+            mean_in_queue=waiting,
+            throughput=self.service_rate * serving,
+            abandon_rate=self.impatience_rate * in_vacation,
+            prob_vacation=empty + slow[0],
+            mean_in_vacation=in_vacation,
+            mean_in_normal=in_normal,
+            mean_sojourn_served=(in_normal + normal[0] + served * empty) * λ / (serving * self.service_rate),
+        )
+        return Estimate(measures, error + epsilon(λ) * (8 + 1 / slack))
+
+    def _pmf(self, size: int) -> Array:
+        vacation = self._vacation()
+
+        def step(above: Array, n: Array) -> tuple[Array, tuple[Array, Array]]:
+            t = vacation.ratio(n, above)
+            return t * (1 + above), (t, 1 + above)
+
+        @by_forward_jacobian
+        def mass_above(point: tuple[_Vacation, Array]) -> Array:
+            vacation, depth = point
+            return count_down(lambda n, above: vacation.ratio(n, above) * (1 + above), 0 * depth, size + depth, size)
+
+        levels = jnp.arange(1, size + 1, dtype=vacation.λ.dtype)
+        ratios, from_here = lax.scan(step, mass_above((vacation, vacation.depth())), levels, reverse=True)[1]
+        empty = self._by_balance().measures["prob_empty"]
+        slow = lax.scan(lambda p, t: (p * t,) * 2, empty, ratios)[1]
+        return series.shifted(slow + series.accumulate(vacation.γ * slow * from_here, vacation.λ), empty)

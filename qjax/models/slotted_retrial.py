@@ -1,0 +1,116 @@
+"""A discrete-time retrial queue with balking and early arrivals (Aboul-Hassan, Rabia and Kadry)."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qjax.core.kinds import OpenProbability, PositiveProbability, Probability
+from qjax.core.laws import Counts, TailSeries
+from qjax.core.measures import COMMON_MEASURES, Estimate, variance, with_customer_measures
+from qjax.core.model import Model
+from qjax.core.record import about
+from qjax.numerics import series
+from qjax.numerics.derivatives import by_forward_jacobian
+from qjax.numerics.loops import count_down, epsilon
+from qjax.numerics.taylor import Taylor
+
+MAX_FACTORS = 2**24
+
+
+class _Product(NamedTuple):
+    """R₀(z) ∝ Π G(rᵏz), the generating function of the orbit when the server is idle."""
+
+    odds: Array  # p / (1 − p)
+    joining: Array  # α₀p
+    retry: Array  # 1 − r
+    tails: TailSeries  # Σ P(S > j) yʲ
+    factors: Array
+
+    def busy(self, z: Array, gap: Array) -> Taylor:
+        """P(1, z) / (p R₀(z)) around z, with the paper's 0/0 cancelled. `gap` is 1 − z."""
+        a = self.joining
+        slots = self.tails(Taylor(1 - a * gap, a), Taylor(a * gap, -a))
+        return slots / (1 - a * slots)
+
+    def log_factor(self, z: Array, gap: Array) -> tuple[Array, Array, Array]:
+        """log G and its first two derivatives at z. G is 1 / (1 − x), where x has no negative coefficient."""
+        x = self.odds * self.joining * Taylor(z, 1) * self.busy(z, gap)
+        slope = x[1] / (1 - x[0])
+        return -jnp.log1p(-x[0]), slope, 2 * x[2] / (1 - x[0]) + slope**2
+
+
+@by_forward_jacobian
+def _log_sums(product: _Product) -> tuple[Array, Array, Array]:
+    """log(R₀(1) / R₀(0)), and the first two derivatives of log R₀ at 1."""
+    δ = product.retry
+
+    def include(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        z, gap, log, first, second = state
+        value, slope, curve = product.log_factor(z, gap)
+        return z - δ * z, gap + δ * z, log + value, first + z * slope, second + z**2 * curve
+
+    zero = 0 * product.factors
+    z, _, log, first, second = count_down(include, (zero + 1, zero, zero, zero, zero), product.factors)
+
+    # The factors that are left lie so near z = 0 that log G is a quadratic there, and their sums are geometric.
+    _, slope, curve = product.log_factor(zero, zero + 1)
+    linear, square = slope * z / δ, curve * z**2 / (δ * (2 - δ))
+    return log + linear + square / 2, first + linear + square, second + square
+
+
+class SlottedRetrial(Model):
+    """A Geo/G/1 retrial queue. Rates are per slot, times are in slots, and N is counted at slot boundaries.
+
+    An arrival that finds the server busy joins the orbit or leaves. Each customer in orbit retries on its own.
+    """
+
+    arrival_prob: OpenProbability = about("p", "a customer arrives in a slot")
+    join_prob: Probability = about("α₀", "an arrival that finds the server busy joins the orbit")
+    retry_prob: PositiveProbability = about("1−r", "an orbiting customer retries in a slot")
+    service: Counts = about("s", "slots that a service takes")
+
+    methods = ("product",)
+    stability = "α₀ p E[S] < 1 − p, where S is the length of a service"
+    measures: ClassVar[dict[str, str]] = COMMON_MEASURES | {"mean_in_orbit": "mean size of the orbit"}
+
+    def _load(self) -> Array:
+        return self.join_prob * self.arrival_prob * self.service.expectation() / (1 - self.arrival_prob)
+
+    def _product(self) -> _Product:
+        """The product, with factors until z³ is lost in rounding; NaN where that takes more than `MAX_FACTORS`."""
+        p, δ = self.arrival_prob, self.retry_prob
+        factors = jnp.floor(jnp.log(epsilon(p)) / 3 / jnp.log1p(-lax.stop_gradient(δ))) + 1
+        factors = jnp.where(factors <= MAX_FACTORS, factors, jnp.nan)
+        return _Product(p / (1 - p), self.join_prob * p, δ, self.service.tail_series(1), factors)
+
+    def _by_product(self) -> Estimate:
+        """N is the orbit of an idle server plus an independent term with generating function ∝ 1 + z P(1, z)/R₀(z)."""
+        p, slots, product = self.arrival_prob, self.service.expectation(), self._product()
+        log_ratio, first, second = _log_sums(product)
+        serving = p * product.busy(jnp.ones_like(p), jnp.zeros_like(p))
+        idle = 1 / (1 + serving[0])
+        busy, joined, pairs = serving * idle
+        orbit = first + joined
+        measures = with_customer_measures(
+            mean_in_system=orbit + busy,
+            var_in_system=first + second + variance(busy + joined, joined + pairs),
+            prob_empty=idle * jnp.exp(-log_ratio),
+            prob_busy=busy,
+            mean_in_queue=orbit,
+            throughput=busy / slots,
+            balk_rate=p * (1 - self.join_prob) * busy,
+            mean_in_orbit=orbit,
+        )
+        amplified = (3 + jnp.sqrt(slots)) / ((1 - self._load()) * (1 - p))
+        return Estimate(measures, epsilon(p) * (8 + 2 * jnp.sqrt(product.factors) + amplified))
+
+    def _pmf(self, size: int) -> Array:
+        """The coefficients of R₀, from R₀(z)(1 − x(z)) = R₀(rz), times those of the independent term."""
+        p, product = self.arrival_prob, self._product()
+        slots = self.service.thinned_tails(product.joining, size)
+        busy = series.divide_by_complement(slots, product.joining * slots)
+        someone_retries = series.accumulate(jnp.broadcast_to(product.retry, busy.shape), 1 - product.retry)
+        log_idle = -jnp.log1p(p * product.busy(jnp.ones_like(p), jnp.zeros_like(p))[0])
+        idle = series.renewal(product.odds * product.joining * busy, someone_retries, log_idle - _log_sums(product)[0])
+        return series.multiply(idle, series.shifted(p * busy, 1.0))

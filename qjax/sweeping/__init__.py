@@ -1,0 +1,1 @@
+"""Sweeps: a model solved at many points, in chunks, on every core."""
