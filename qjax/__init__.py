@@ -3,7 +3,9 @@
 Importing qjax switches JAX to float64, unless `JAX_ENABLE_X64` is set.
 """
 
+import importlib
 import os
+from typing import TYPE_CHECKING, Any
 
 import jax
 
@@ -13,8 +15,12 @@ from qjax.chains.chain import Chain
 from qjax.core.kinds import PositiveRate, Probability, Rate
 from qjax.core.laws import Deterministic, Geometric
 from qjax.core.model import Model
+from qjax.core.names import unknown
 from qjax.core.solution import Solution
 from qjax.core.status import Status
+
+if TYPE_CHECKING:
+    from qjax.sweeping.sweep import sweep
 
 # This has to be global: under a user's jit, inputs are rounded before any scoped setting could act.
 if "JAX_ENABLE_X64" not in os.environ:
@@ -32,4 +38,17 @@ __all__ = [
     "Status",
     "__version__",
     "models",
+    "sweep",
 ]
+
+_IMPORTED_ON_USE = {"sweep": "qjax.sweeping.sweep"}  # they bring in xarray and pandas
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _IMPORTED_ON_USE:
+        raise AttributeError(unknown("name in qjax", name, __all__))
+    return getattr(importlib.import_module(_IMPORTED_ON_USE[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

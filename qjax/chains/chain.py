@@ -91,7 +91,9 @@ class Chain(Model):
     def _pmf(self, size: int) -> Array:
         rows = self._rows()
         weights = qbd.steady_weights(rows, returns.cyclic_reduction)
-        runs = [(row.present[i], x[None]) for row, level in zip(rows, weights.head, strict=False) for i, x in level.items()]
+        runs = [
+            (row.present[i], x[None]) for row, level in zip(rows, weights.head, strict=False) for i, x in level.items()
+        ]
         runs += [(rows[-1].present[i], x) for i, x in qbd.level_weights(rows, returns.cyclic_reduction, size).items()]
         return total(series.resized(jnp.pad(x, [(count, 0), (0, 0)]), size) for count, x in runs) * _normaliser(weights)
 

@@ -55,7 +55,9 @@ def _boundary(rows: Sequence[Row], returns: Matrix) -> tuple[list[Vector], Matri
     return levels, rates[0]
 
 
-def _tail(inflow: Vector, blocks: Blocks, returns: Matrix, missing: Vector) -> tuple[tuple[Vector, Vector, Vector], Array]:
+def _tail(
+    inflow: Vector, blocks: Blocks, returns: Matrix, missing: Vector
+) -> tuple[tuple[Vector, Vector, Vector], Array]:
     """The sums over the repeating levels, and their relative error.
 
     I − R is M (−U)⁻¹ with M = −U − up. Solving with M lets a phase's own rate upwards cancel on paper, so a slow phase
@@ -63,7 +65,9 @@ def _tail(inflow: Vector, blocks: Blocks, returns: Matrix, missing: Vector) -> t
     """
     down, local, up = blocks
     gross = (down + local + up.off_diagonal()).row_sums()
-    inverse, cancelled = invert_signed(local + up + returns, (down.row_sums(), up.row_sums()), (gross, returns.diagonal()))
+    inverse, cancelled = invert_signed(
+        local + up + returns, (down.row_sums(), up.row_sums()), (gross, returns.diagonal())
+    )
     mass = inflow @ inverse
     first = mass @ up @ inverse
     second = first @ up @ inverse

@@ -36,7 +36,9 @@ def cyclic_reduction(blocks: Blocks) -> tuple[Matrix, Vector]:
         stay = invert(local, (down + up).row_sums())
         falls, rises = stay @ down, stay @ up
         from_above = up @ falls
-        return Blocks(down @ falls, (local + from_above + down @ rises).off_diagonal(), up @ rises), returns + from_above
+        return Blocks(
+            down @ falls, (local + from_above + down @ rises).off_diagonal(), up @ rises
+        ), returns + from_above
 
     # The missing rate must be negligible beside the rate upwards, and beside a phase's other ways out.
     others = (blocks.local + blocks.down + blocks.up.off_diagonal()).row_sums()

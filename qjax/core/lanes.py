@@ -30,7 +30,9 @@ def prepared(model: R, bound: Callable[[int], int] = bound_for) -> R:
     """The model with padded counts as leaves and every leaf in one dtype, so that equal structures compile once."""
     dtype = working_dtype()
     counts = {
-        path: Padded(value, bound(value)) for path, kind, value in model.walk() if isinstance(kind, Count) and kind.padded
+        path: Padded(value, bound(value))
+        for path, kind, value in model.walk()
+        if isinstance(kind, Count) and kind.padded
     }
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype),

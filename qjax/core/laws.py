@@ -111,7 +111,9 @@ class _Bounded(CountingLaw):
 
     def overshoots(self, z: Array, gap: Array, size: int) -> tuple[Array, Array]:
         masses = self._masses()
-        return series.accumulate(masses, z, reverse=True)[:size], series.accumulate(series.tails(masses), z, reverse=True)[:size]
+        return series.accumulate(masses, z, reverse=True)[:size], series.accumulate(
+            series.tails(masses), z, reverse=True
+        )[:size]
 
     def thinned_tails(self, keep: Array, size: int) -> Array:
         return series.substitute(self._tails(), 1 - keep, keep, size)
@@ -123,7 +125,9 @@ class Listed(_Bounded):
     probabilities: Annotated[Any, Simplex(LARGEST_COUNT)]
 
     def __repr__(self) -> str:
-        return repr(self.probabilities.tolist() if type(self.probabilities).__module__ == "numpy" else self.probabilities)
+        return repr(
+            self.probabilities.tolist() if type(self.probabilities).__module__ == "numpy" else self.probabilities
+        )
 
     def expectation(self) -> Array:
         return jnp.sum(self._tails(), axis=0)

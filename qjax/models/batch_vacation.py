@@ -114,7 +114,9 @@ class BatchVacation(Model):
         away = β + (β * λ * spread + drift) * r * reneging_share
 
         def stay(inflow: Array) -> Array:
-            return jnp.stack([inflow[0] * away + inflow[1] * back, inflow[0] * leave + inflow[1] * present]) * gap / drift
+            return (
+                jnp.stack([inflow[0] * away + inflow[1] * back, inflow[0] * leave + inflow[1] * present]) * gap / drift
+            )
 
         # Over the states with N ≥ 1: the probability, E[N − 1] and E[C(N − 1, 2)].
         some = stay(lifted(empty, 1))

@@ -52,11 +52,13 @@ class _Embedded(NamedTuple):
 
     def first_level(self) -> _Departures:
         zero, some = jnp.zeros_like(self.load), self.more_than[0]
-        return _Departures(self.none / some, series.resized(1 / some[None], len(self.excess) - 1), _Occupied(zero, zero, zero))
+        return _Departures(
+            self.none / some, series.resized(1 / some[None], len(self.excess) - 1), _Occupied(zero, zero, zero)
+        )
 
     def shares(self, q: _Departures) -> tuple[Array, Array]:
         """The shares of the old levels and of the next one, once that is added."""
-        crossing = jnp.sum(q.recent * self.more_than[1:], axis=0)
+        crossing = series.inner(q.recent, self.more_than[1:])
         return self.none / (self.none + crossing), crossing / (self.none + crossing)
 
     def next_level(self, q: _Departures) -> _Departures:
@@ -69,7 +71,7 @@ def _time_weights(point: tuple[Array, Padded]) -> tuple[Array, Array, Array, _Oc
     """The weights in time of N = 0, of 0 < N < capacity and of N = capacity; and the law of N given N > 0."""
     chain, capacity = _Embedded.of(*point), point[1].value
     q = count_down(lambda _, q: chain.next_level(q), chain.first_level(), capacity - 2)
-    full = jnp.sum(q.recent * chain.excess[1:], axis=0)  # the mean overflow in one service
+    full = series.inner(q.recent, chain.excess[1:])  # the mean overflow in one service
     zero, one = jnp.zeros_like(full), jnp.ones_like(full)
     return select(
         capacity == 1,
@@ -85,7 +87,9 @@ class DeterministicBalking(Model):
     service_time: Duration = about("T", "length of every service")
     join_prob: PositiveProbability = about("β", "an arrival tries to join")
     capacity: Annotated[Any, Count(1, 1_000_000, padded=True)] = about("N", "places, counting the one in service")
-    balk_when: Literal["always", "busy"] = about("", "arrivals may balk always, or only at a busy server", default="always")
+    balk_when: Literal["always", "busy"] = about(
+        "", "arrivals may balk always, or only at a busy server", default="always"
+    )
 
     methods = ("embedded",)
     bounded = True

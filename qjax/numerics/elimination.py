@@ -100,7 +100,9 @@ def invert(rates: Matrix, exits: Vector) -> Inverse:
     return _eliminate(rates, _states(rates, exits), eliminate)
 
 
-def invert_signed(rates: Matrix, sums: tuple[Vector, Vector], diagonal: tuple[Vector, Vector]) -> tuple[Inverse, Vector]:
+def invert_signed(
+    rates: Matrix, sums: tuple[Vector, Vector], diagonal: tuple[Vector, Vector]
+) -> tuple[Inverse, Vector]:
     """Invert an M-matrix whose row `sums` and `diagonal` are each known only as a (plus, minus) pair.
 
     Here some subtraction is unavoidable. Each pivot comes from whichever of the two subtracts less, and that amount is

@@ -20,5 +20,7 @@ def poisson_tails(mean: Array, size: int) -> tuple[Array, Array]:
     k = counts[:size, None]
     return (
         jnp.where(mean < k + 1, above[:size], 1 - up_to),
-        jnp.where(mean < k, series.accumulate(above, reverse=True)[:size], mean - k + series.shifted(series.accumulate(up_to))),
+        jnp.where(
+            mean < k, series.accumulate(above, reverse=True)[:size], mean - k + series.shifted(series.accumulate(up_to))
+        ),
     )

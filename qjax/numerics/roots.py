@@ -31,7 +31,9 @@ def positive_root(function: Callable[[Array], Array], low: Array, high: Array, s
             change = jnp.where(trusted, jnp.abs(newton - x) / x, (high - low) / x * (settled / epsilon(x) / 4))
             return jnp.where(trusted, newton, jnp.sqrt(low) * jnp.sqrt(high)), low, high, change
 
-        x, _, _, change = iterate(step, (x, low, high, high / low), unfinished=lambda s: s[3] > settled, limit=MAX_STEPS)
+        x, _, _, change = iterate(
+            step, (x, low, high, high / low), unfinished=lambda s: s[3] > settled, limit=MAX_STEPS
+        )
         return jnp.where(change <= settled, x, jnp.nan)
 
     return lax.custom_root(function, start, search, lambda linear, y: y / linear(jnp.ones_like(y)))

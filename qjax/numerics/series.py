@@ -24,6 +24,14 @@ def shifted(series: Array, first: Any = 0.0) -> Array:
     return jnp.concatenate([jnp.broadcast_to(first, series.shape[1:]).astype(series.dtype)[None], series[:-1]])
 
 
+def inner(a: Array, b: Array) -> Array:
+    """Σ aₙ bₙ. Added in pairs, it rounds less than a running sum, and stays elementwise across the lanes."""
+    terms = a * b
+    while (size := len(terms)) > 1:
+        terms = terms[: (size + 1) // 2] + resized(terms[(size + 1) // 2 :], (size + 1) // 2)
+    return terms[0]
+
+
 def accumulate(series: Array, ratio: Any = 1.0, *, reverse: bool = False) -> Array:
     """Running sums sₙ = cₙ + ratio · sₙ₋₁, or from the far end sₙ = cₙ + ratio · sₙ₊₁."""
     return lax.scan(lambda s, c: (c + ratio * s,) * 2, jnp.zeros_like(series[0]), series, reverse=reverse)[1]

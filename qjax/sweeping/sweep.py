@@ -1,0 +1,79 @@
+"""The public entry to sweeps."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from qjax.core.kinds import Choice, is_traced
+from qjax.core.model import Model, tolerance
+from qjax.core.names import ArgumentError
+from qjax.sweeping.design import Design, read_design
+from qjax.sweeping.labelling import labelled, report
+from qjax.sweeping.measuring import Measuring
+from qjax.sweeping.plan import Plan
+from qjax.sweeping.running import run_in_memory
+
+
+def sweep(
+    queue: Model,
+    grid: Mapping[str, Any] | None = None,
+    *,
+    points: Any = None,
+    measures: Sequence[str] | None = None,
+    gradients: Sequence[str] | None = None,
+    method: str | None = None,
+    tol: float | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Solve a queue at many points, on every core.
+
+    Args:
+        queue: the model, holding the parameters that are not swept.
+        grid: values for some parameters, by name; every combination is solved. Each becomes a dimension.
+        points: instead of a grid, equally long columns by name, or a DataFrame. The dimension is `point`.
+        measures: which measures to keep; by default all.
+        gradients: real parameters in which to differentiate each measure, giving `d_<measure>` over `wrt`.
+        method, tol: as for `solve`.
+        progress: whether to show a progress bar; by default a long sweep does, in a terminal or a notebook.
+
+    Returns:
+        The measures, their gradients, `status` and `error`. The attributes hold the model's name, the fixed
+        parameters, the method, the tolerance and the version of qjax.
+
+    >>> import qjax
+    >>> queue = qjax.models.DeterministicBalking(arrival_rate=1, service_time=1, join_prob=0.8, capacity=5)
+    >>> qjax.sweep(queue, {"capacity": [1, 5]}).mean_in_system.values.round(5).tolist()
+    [0.44444, 1.70535]
+    """
+    require_plain_queue(queue)
+    design = read_design(queue, grid, points)
+    task = Measuring.checked(queue, method_for(queue, design, method), measures, gradients)
+    for axis in design.axes:
+        if inside := [path for path in task.gradients if path.startswith(f"{axis.path}.")]:
+            raise ValueError(
+                f"there is no gradient in {inside[0]} while {axis.path} is swept; sweep {inside[0]} instead"
+            )
+    plan = Plan(queue, design, task, tolerance(tol))
+    results = run_in_memory(plan, progress)
+    report(results["status"])
+    meanings = {name: queue.measures[name] for name in task.measures}
+    meanings |= {f"d_{name}": f"derivative of {name}" for name in task.measures if task.gradients}
+    return labelled(queue, design, results, meanings, task.gradients, method=task.method, tol=float(plan.tol))
+
+
+def require_plain_queue(queue: Any) -> None:
+    if not isinstance(queue, Model):
+        raise ArgumentError(f"the queue must be a model with its parameters given, not {queue!r}")
+    if is_traced(queue):
+        raise ValueError("a sweep cannot run under jit, vmap or grad; use gradients=, or solve() on arrays")
+
+
+def method_for(queue: Model, design: Design, method: str | None) -> str:
+    """The method, once it is known to exist for every option that the design holds."""
+    options = [axis for axis in design.axes if isinstance(queue.kind_of(axis.path), Choice) and axis.settings]
+    queue = queue.unchecked({axis.path: axis.settings[0] for axis in options})
+    for axis in options:
+        for option in axis.settings:
+            queue.unchecked({axis.path: option}).choose_method(method)
+    return queue.choose_method(method)
