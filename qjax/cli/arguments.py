@@ -1,0 +1,69 @@
+"""The grammar of the command line."""
+
+import argparse
+import functools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from qjax._version import __version__
+from qjax.cli import commands
+from qjax.io.errors import InputError
+from qjax.io.plots import PLOT_FORMATS
+from qjax.io.tables import TABLE_FORMATS
+
+
+class _Parser(argparse.ArgumentParser):
+    """Refuses in one line. It takes no abbreviations, which any new flag could make ambiguous."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def parse(argv: Sequence[str] | None) -> Callable[[], None] | None:
+    """The command that the arguments ask for, ready to call. None if they asked for help or the version."""
+    parser = _grammar()
+    try:
+        known, rest = parser.parse_known_args(argv)
+    except SystemExit:
+        return None
+    arguments = vars(known)
+    if "assignments" in arguments and not any(word.startswith("-") for word in rest):
+        arguments["assignments"] += rest  # argparse leaves over those that follow a flag
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return functools.partial(arguments.pop("command", parser.print_help), **arguments)
+
+
+def _grammar() -> _Parser:
+    parser = _Parser(prog="qjax", description="Solve queueing models exactly, at one point or at millions.")
+    parser.add_argument("--version", action="version", version=f"qjax {__version__}")
+    choices = parser.add_subparsers(title="commands", metavar="COMMAND")
+
+    def add(command: Callable[..., None]) -> _Parser:
+        added = choices.add_parser(command.__name__, help=command.__doc__, description=command.__doc__)
+        added.set_defaults(command=command)
+        return added
+
+    models, solve, run = add(commands.models), add(commands.solve), add(commands.run)
+    models.add_argument("model", metavar="MODEL", nargs="?", help="the model to describe")
+
+    solve.add_argument("model", metavar="MODEL", help="a name from `qjax models`")
+    solve.add_argument(
+        "assignments",
+        metavar="name=value",
+        nargs="*",
+        default=[],
+        help="""a parameter, written as in a spec: arrival_rate=4, batch='{law="geometric",mean=2}'""",
+    )
+    solve.add_argument("--method", help="one of the model's methods; by default its first")
+    solve.add_argument("--tol", type=float, help="the largest relative error that counts as OK; by default 1e-10")
+
+    run.add_argument("spec", metavar="SPEC", type=Path, help="a TOML file")
+    for command in (solve, run):
+        command.add_argument("--out", metavar="FILE", type=Path, help=f"save the results: {', '.join(TABLE_FORMATS)}")
+    run.add_argument("--plot", metavar="FILE", type=Path, help=f"draw the results: {', '.join(PLOT_FORMATS)}")
+    return parser

@@ -1,0 +1,1 @@
+"""Specs in, tables and plots out."""

@@ -1,0 +1,85 @@
+"""Choosing scales: for an axis of the grid, and for a measure that may blow up near saturation."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+import xarray as xr
+from matplotlib.axis import Axis
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from numpy.typing import NDArray
+
+from qjax.io.plots.style import in_words, label
+
+LOG_FROM_RATIO = 12  # of a measure's largest value to its median
+OUTLIERS = 0.01  # the share of the values that may lie above the end of a colour bar
+
+
+def is_numeric(coord: xr.DataArray) -> bool:
+    return coord.dtype.kind in "fiu"
+
+
+def is_logarithmic(coord: xr.DataArray) -> bool:
+    """Whether the values are spaced more evenly in their logarithms, and span a factor of 4 or more."""
+    if not is_numeric(coord) or coord.size < 3 or not 0 < 4 * coord.values.min() <= coord.values.max():
+        return False
+    steps, ratios = np.diff(coord.values), np.diff(np.log(coord.values))
+    return bool(ratios.max() / ratios.sum() < steps.max() / steps.sum() / 1.25)
+
+
+def positions(coord: xr.DataArray) -> NDArray[Any]:
+    """Where each value goes along its axis."""
+    return coord.values.astype(float) if is_numeric(coord) else np.arange(coord.size, dtype=float)
+
+
+def dress_axis(axis: Axis, coord: xr.DataArray) -> None:
+    """Give a plot's axis the name, scale and ticks of an axis of the grid."""
+    axis.set_label_text(in_words(coord.name))
+    if is_logarithmic(coord):
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+        plain_log_ticks(axis, coord.values.min(), coord.values.max())
+    elif not is_numeric(coord):
+        slant: dict[str, Any] = {"rotation": 20, "ha": "right"} if coord.size > 2 else {}
+        axis.set_ticks(positions(coord), [label(value) for value in coord.values], parse_math=False, **slant)
+    elif coord.dtype.kind in "iu":
+        axis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+
+
+def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
+    """Over a few decades, ticks at 0.5, 1, 2, 5 read better than powers of ten."""
+    if high <= 500 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axis.set_minor_formatter(NullFormatter())
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How a measure's values are spread.
+
+    Attributes:
+        values: those that are finite.
+        low, high: their range.
+        log: whether they need a logarithmic scale.
+        flat: whether they differ only by rounding. Then the range is widened, so as not to magnify it.
+    """
+
+    values: NDArray[Any]
+    low: float
+    high: float
+    log: bool = False
+    flat: bool = False
+
+    @classmethod
+    def of(cls, values: NDArray[Any]) -> Self:
+        values = values[np.isfinite(values)]
+        low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+        if high - low <= 1e-9 * abs(high):
+            margin = 0.1 * abs(high) or 1.0
+            return cls(values, low - margin, high + margin, flat=True)
+        return cls(values, low, high, log=bool(low > 0 and high > LOG_FROM_RATIO * np.median(values)))
+
+    def bulk(self) -> tuple[float, float, Literal["neither", "max"]]:
+        """The range without the few huge values that would take all the colours, and whether any were left out."""
+        most = self.high if self.flat else float(np.quantile(self.values, 1 - OUTLIERS))
+        return (self.low, most, "max") if self.low < most < self.high / 2 else (self.low, self.high, "neither")
