@@ -12,7 +12,7 @@ from qjax.numerics.elimination import invert, invert_signed, stationary_weights
 from qjax.numerics.loops import epsilon
 from qjax.numerics.matrix import Matrix, Vector, add, total
 
-ROUNDINGS = 4  # units of rounding in a pivot's terms; tests hold the resulting estimate against high precision
+ROUNDINGS = 2  # units of rounding in a pivot's terms; tests hold the resulting estimate against high precision
 
 
 class Weights(NamedTuple):

@@ -41,8 +41,8 @@ def cyclic_reduction(blocks: Blocks) -> tuple[Matrix, Vector]:
         ), returns + from_above
 
     # The missing rate must be negligible beside the rate upwards, and beside a phase's other ways out.
-    others = (blocks.local + blocks.down + blocks.up.off_diagonal()).row_sums()
-    negligible = {i: epsilon(x) * jnp.minimum(x, others.get(i, x)) for i, x in blocks.up.row_sums().items()}
+    others = blocks.up.row_sums() | (blocks.local + blocks.down + blocks.up.off_diagonal()).row_sums()
+    negligible = {i: epsilon(x) * jnp.minimum(x, others[i]) for i, x in blocks.up.row_sums().items()}
 
     def unfinished(state: tuple[Blocks, Matrix]) -> Array:
         return _any(missing > negligible[i] for i, missing in state[0].up.row_sums().items())
@@ -63,7 +63,8 @@ def plain_iteration(blocks: Blocks) -> tuple[Matrix, Vector]:
     def unfinished(state: tuple[Matrix, ...]) -> Array:
         return _any(x > state[1].entries[key] for key, x in state[0].entries.items())
 
-    step, start = with_fill(improve, (blocks.up @ stay, Matrix({}), blocks.up @ stay, blocks.down @ stay))
+    start: tuple[Matrix, ...] = blocks.up @ stay, Matrix({}), blocks.up @ stay, blocks.down @ stay
+    step, start = with_fill(improve, start)
     returns = iterate(step, start, unfinished=unfinished, limit=MAX_PLAIN_STEPS)[0] @ blocks.down
     found = returns.row_sums()
     return returns, {i: jnp.abs(x - found.get(i, 0.0)) + epsilon(x) * x for i, x in blocks.up.row_sums().items()}

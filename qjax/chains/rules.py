@@ -59,7 +59,7 @@ def _moves(rule: Rule, n: int | Level, source: int, phases: Sequence[Hashable], 
     for move in rule(n, phases[source]):
         if not isinstance(move, tuple) or len(move) not in (3, 4):
             raise ValueError(f"{state}, a rule must yield (level, phase, rate) or (level, phase, rate, name)")
-        level, phase, rate, flow = (*move, None)[:4]
+        level, phase, rate, *flow = move
         if phase not in phases:
             raise ValueError(f"{state}, a rule leads to the phase {phase!r}, which is not in {tuple(phases)}")
         jump = (level.offset if isinstance(level, Level) else None) if isinstance(n, Level) else level - n
@@ -68,7 +68,7 @@ def _moves(rule: Rule, n: int | Level, source: int, phases: Sequence[Hashable], 
         if not isinstance(n, Level) and level < 0:
             raise ValueError(f"{state}, a rule leads below level 0; guard it with `if n > 0`")
         rate = jnp.broadcast_to(jnp.asarray(rate * 1, lanes.dtype), lanes.shape)
-        moves.append(Move(source, jump, phases.index(phase), rate, flow))
+        moves.append(Move(source, jump, phases.index(phase), rate, flow[0] if flow else None))
     return moves
 
 

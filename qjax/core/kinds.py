@@ -40,7 +40,7 @@ def as_numbers(value: Any) -> Any:
     """`value` as an array of floats, or None if it is not made of real numbers."""
     try:
         array = jnp.asarray(value) if isinstance(value, jax.Array) or is_traced(value) else np.asarray(value)
-        if array.dtype == object and all(isinstance(x, numbers.Real) for x in array.flat):
+        if array.dtype == object and all(isinstance(x, numbers.Real) for x in array.ravel()):
             return array.astype(float)
     except (TypeError, ValueError, OverflowError):
         return None

@@ -49,7 +49,9 @@ def split(model: R) -> tuple[list[Array], Callable[[list[Array]], R]]:
             return jnp.broadcast_to(shared[:, None], (len(shared), len(columns[0])))
 
         rest = iter(columns)
-        return structure.unflatten([jax.tree.map(widen, n) if isinstance(n, Listed) else next(rest) for n in nodes])
+        return jax.tree.unflatten(
+            structure, [jax.tree.map(widen, n) if isinstance(n, Listed) else next(rest) for n in nodes]
+        )
 
     return [node for node in nodes if not isinstance(node, Listed)], tile
 

@@ -81,7 +81,7 @@ class Geometric(CountingLaw):
         return self.mean
 
     def tail_series(self, order: int) -> TailSeries:
-        return _Pole(self.mean * (self.mean - 1) ** (order - 1), self.mean - 1)
+        return _Pole(height=self.mean * (self.mean - 1) ** (order - 1), slope=self.mean - 1)
 
     def overshoots(self, z: Array, gap: Array, size: int) -> tuple[Array, Array]:
         extra = self.mean - 1
@@ -107,7 +107,7 @@ class _Bounded(CountingLaw):
         return coefficients
 
     def tail_series(self, order: int) -> TailSeries:
-        return _Polynomial(self._tails(order))
+        return _Polynomial(coefficients=self._tails(order))
 
     def overshoots(self, z: Array, gap: Array, size: int) -> tuple[Array, Array]:
         masses = self._masses()
@@ -163,10 +163,10 @@ class LawOfCounts(Kind):
         if isinstance(value, CountingLaw):
             return value
         if isinstance(value, Deterministic):
-            return FixedCount(FixedCount.parameters["value"].kind.convert(f"{name}.value", value.value))
-        if isinstance(value, str | dict) or not (isinstance(value, list | tuple) or getattr(value, "ndim", 0)):
+            return FixedCount(value=FixedCount.parameters["value"].kind.convert(f"{name}.value", value.value))
+        if isinstance(value, str | dict) or not (isinstance(value, list | tuple) or hasattr(value, "ndim")):
             raise ArgumentError(self._refusal(name, value))
-        return Listed(Listed.parameters["probabilities"].kind.convert(name, value))
+        return Listed(probabilities=Listed.parameters["probabilities"].kind.convert(name, value))
 
 
 Counts = Annotated[Any, LawOfCounts()]

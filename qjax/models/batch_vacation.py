@@ -35,12 +35,12 @@ class BatchVacation(Model):
     """
 
     arrival_rate: PositiveRate = about("λ", "Poisson arrivals of batches")
-    batch: Counts = about("c", "size of a batch", default=(1.0,))
     service_rate: PositiveRate = about("μ", "service of one customer")
     vacation_start_rate: Rate = about("α", "start of a vacation, whether the server is busy or idle")
     vacation_end_rate: PositiveRate = about("β", "end of a vacation")
     join_prob: Probability = about("π", "a batch that arrives during a vacation joins, whole")
     renege_rate: Rate = about("r", "customers leave during a vacation, in total and not per customer")
+    batch: Counts = about("c", "size of a batch", default=(1.0,))
 
     methods = ("roots",)
     stability = "λE[X](β + απ) < βμ + αr, where X is the size of a batch"
@@ -92,10 +92,15 @@ class BatchVacation(Model):
         load = self._load()
         drift = (β + α * r) * (1 - load)
         empty = drift / (α + β) * jnp.stack([exits[0], α * reneging_share])
-        root_error = (α * r * w + β * w + jnp.abs(m1) + jnp.abs(m2)) / jax.jvp(denominator, (w,), (w,))[1]
-        share_error = (1 + (margin - slope) * root_error) / margin
-        error = 8 + 2 * self.batch.expectation() + 3 / (1 - load) + 2 * share_error / jnp.abs(1 - share)
-        return _Root(r * w * gap, gap, exits, reneging_share, drift, empty, epsilon(w) * error)
+
+        # In units of rounding: the error of a margin, which includes that of z in the tail series; of w; of the share.
+        z = r * w * gap
+        height, rise = jax.jvp(lambda z: tail(z, gap), (z,), (z,))
+        noise = 1 + rise / height
+        root_error = noise * (α * r * w + β * w + abs(m1) + abs(m2)) / jax.jvp(denominator, (w,), (w,))[1]
+        share_error = (noise + (margin - slope) * root_error) / margin
+        error = 8 + 3 / (1 - load) + 2 * share_error / abs(1 - share)
+        return _Root(z, gap, exits, reneging_share, drift, empty, epsilon(w) * error)
 
     def _by_roots(self) -> Estimate:
         """Moments of (8) and (9), with the root divided out of numerator and denominator so that nothing cancels."""

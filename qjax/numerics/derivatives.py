@@ -13,9 +13,9 @@ Input = TypeVar("Input")
 Output = TypeVar("Output")
 
 
-def _perturbed(point: Any, tangent: Any) -> tuple[list[int], list[Array]]:
-    """Which leaves of `point` are being differentiated, and their tangents."""
-    leaves = jax.tree.structure(point).flatten_up_to(tangent)
+def _perturbed(tangent: Any) -> tuple[list[int], list[Array]]:
+    """Which leaves are being differentiated, and their tangents."""
+    leaves = jax.tree.leaves(tangent)
     moving = [i for i, leaf in enumerate(leaves) if not isinstance(leaf, SymbolicZero)]
     return moving, [leaves[i] for i in moving]
 
@@ -26,7 +26,7 @@ def _holding_the_rest(function: Callable[[Any], Any], point: Any, moving: list[i
 
     def restricted(values: list[Array]) -> Any:
         changed = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return restricted, [leaves[i] for i in moving]
 
@@ -54,7 +54,7 @@ def by_forward_jacobian(function: Callable[[Input], Output]) -> Callable[[Input]
     wrapped = jax.custom_jvp(function)
 
     def rule(primals: tuple[Input], tangents: tuple[Input]) -> tuple[Output, Output]:
-        moving, directions = _perturbed(primals[0], tangents[0])
+        moving, directions = _perturbed(tangents[0])
 
         def with_jacobian(point: Input) -> tuple[Output, Output]:
             restricted, values = _holding_the_rest(function, point, moving)
@@ -82,7 +82,7 @@ def flat_where_failed(function: Callable[[Input], tuple[Output, Array]]) -> Call
     wrapped = jax.custom_jvp(function)
 
     def rule(primals: tuple[Input], tangents: tuple[Input]) -> tuple[tuple[Output, Array], tuple[Output, Array]]:
-        moving, directions = _perturbed(primals[0], tangents[0])
+        moving, directions = _perturbed(tangents[0])
         restricted, values = _holding_the_rest(function, primals[0], moving)
         result, push_forward, error = jax.linearize(restricted, values, has_aux=True)
         slopes = push_forward([jnp.where(error < 1, direction, 0) for direction in directions])

@@ -11,10 +11,13 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
-# What XLA can put inside such a kernel. Library calls cannot go there, and neither can large reductions, which become one.
-_PLAIN = frozenset(
-    ["abs", "add", "add_any", "and", "asinh", "broadcast_in_dim", "ceil", "clamp", "concatenate", "convert_element_type", "copy", "cosh", "div", "dynamic_slice", "dynamic_update_slice", "eq", "exp", "expm1", "floor", "ge", "gt", "integer_pow", "iota", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "reshape", "rev", "rsqrt", "select_n", "sign", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tanh", "transpose", "unstack", "closed_call", "cond", "custom_jvp_call", "custom_linear_solve", "jit", "scan", "while"]
-)
+# What XLA can put inside such a kernel. Library calls cannot go there, and a large reduction becomes one.
+_PLAIN = """
+    abs add add_any and asinh broadcast_in_dim ceil clamp concatenate convert_element_type copy cosh div dynamic_slice
+    dynamic_update_slice eq exp expm1 floor ge gt integer_pow iota is_finite le log log1p logistic lt max min mul ne neg
+    not or pad pow reshape rev rsqrt select_n sign sinh slice split sqrt square squeeze stack stop_gradient sub tanh
+    transpose unstack closed_call cond custom_jvp_call custom_linear_solve jit scan while
+""".split()  # noqa: SIM905
 _REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
 _LARGEST_REDUCTION = 2048
 

@@ -34,7 +34,7 @@ def iterate(step: Callable[[State], State], state: State, *, unfinished: Callabl
     return lax.while_loop(lambda c: (c[0] < limit) & jnp.any(c[1]), advance, (0, unfinished(state), state))[2]
 
 
-def count_down(step: Callable[[Array, State], State], state: State, start: Array, stop: int = 0) -> State:
+def count_down(step: Callable[[Array, State], State], state: Any, start: Array, stop: int = 0) -> State:
     """Apply `step(n, state)` for n = start, start − 1, …, stop + 1, where each lane has its own `start`."""
 
     def advance(carry: tuple[Array, State]) -> tuple[Array, State]:

@@ -19,12 +19,13 @@ def _peak(a: Array, p: Array, q: Array) -> tuple[Array, Array]:
 
 def _log_blend(weight: Array, rest: Array, t: Array) -> Array:
     """log(rest + weight · eᵗ) where weight + rest = 1, accurate for t tiny and huge."""
-    near = jnp.log1p(weight * jnp.expm1(jnp.clip(t, -1, 1)))
-    return jnp.where(jnp.abs(t) < 1, near, jnp.logaddexp(jnp.log(rest), jnp.log(weight) + t))
+    change = weight * jnp.expm1(jnp.minimum(t, _REACH))
+    near = (change > -0.5) & (t < _REACH)
+    return jnp.where(near, jnp.log1p(jnp.maximum(change, -0.75)), jnp.logaddexp(jnp.log(rest), jnp.log(weight) + t))
 
 
 def kummer_moments(a: Array, p: Array, q: Array, count: int) -> tuple[Array, Array]:
-    """E[(1−X)ʲ] for j = 1, …, count, where X has density ∝ e^(−ax) x^(p−1) (1−x)^(q−1), p ≥ 1; and their relative error.
+    """E[(1−X)ʲ] for j = 1, …, count, and their error, where X has density ∝ e^(−ax) x^(p−1) (1−x)^(q−1), p ≥ 1.
 
     In the log-odds of x the singular ends become exponential tails. The nodes are spaced by sinh around the peak,
     and the integrand is taken relative to the peak in logarithms, so a narrow spike neither underflows nor is missed.

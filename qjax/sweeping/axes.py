@@ -37,7 +37,7 @@ class Axis:
 
 
 def read_axis(queue: Model, path: str, values: Any, *, strict: bool) -> Axis:
-    """Check the values given for a parameter. If `strict`, an unknown option or a bad law raises; else it is INVALID."""
+    """Check the values given for a parameter. If `strict`, a bad option or law raises; else it is INVALID."""
     kind = queue.kind_of(path)
     if isinstance(values, str | dict | set) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
         raise ArgumentError(f"give a list of values for {path}, not {values!r}; to fix it, set it on the queue")

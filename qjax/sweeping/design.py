@@ -57,7 +57,7 @@ class Grid(Design):
         picked = values[np.arange(first, last + 1) % len(values)]
         if run == 1:
             return picked
-        return picked.repeat(np.diff(np.clip(np.arange(first, last + 2) * run, start, stop)))
+        return picked.repeat(np.diff(np.clip(np.arange(first, last + 2) * run, start, stop)).astype(int))
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def read_design(queue: Model, grid: Any, points: Any) -> Design:
         raise ArgumentError(
             f"a grid is a dict of lists, and points= is a dict of columns or a DataFrame; got {type(table).__name__}"
         )
-    axes = tuple(read_axis(queue, path, values, strict=points is None) for path, values in table.items())
+    axes = tuple(read_axis(queue, str(path), values, strict=points is None) for path, values in table.items())
 
     paths = [axis.path for axis in axes]
     for path in paths:

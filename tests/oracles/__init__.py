@@ -1,0 +1,1 @@
+"""Answers found by methods that the package does not use."""
