@@ -29,6 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return PIPE_CLOSED
     except OSError as error:
         return _complain(f"{error.filename or 'output'}: {error.strerror}", FAILED)
+    except MemoryError:
+        return _complain("out of memory; ask for fewer points, measures or gradients", FAILED)
     return 0
 
 

@@ -63,7 +63,7 @@ def _show_table(columns: Columns, right: Collection[str]) -> None:
     from rich.table import Column, Table
 
     headings = [Column(name, justify="right" if name in right else "left") for name in columns]
-    table = Table(*headings, box=None, padding=(0, GAP, 0, 0))
+    table = Table(*headings, box=None, padding=(0, GAP, 0, 0), pad_edge=False)
     for row in zip(*columns.values(), strict=True):
         table.add_row(*row)
     _show(table)

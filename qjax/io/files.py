@@ -34,7 +34,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     target = _target(path)
     draft = _beside(target)
     try:
-        with draft.open("xb+") as file:
+        with draft.open("xb") as file:
             with contextlib.suppress(OSError):  # there may be no old file, or no permissions on this file system
                 shutil.copymode(target, draft)
             yield file

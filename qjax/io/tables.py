@@ -55,7 +55,8 @@ def _text_cell(entry: object) -> str:
 
 
 def _write_netcdf(results: "xr.Dataset", file: BinaryIO) -> None:
-    results.to_netcdf(file, engine="h5netcdf")
+    """The file is made in memory, because HDF5 crashes the process when a disk fills under it."""
+    file.write(results.to_netcdf(engine="h5netcdf"))
 
 
 TABLE_FORMATS: dict[str, Callable[["xr.Dataset", BinaryIO], None]] = {".csv": _write_csv, ".nc": _write_netcdf}

@@ -1,5 +1,6 @@
 """A measure as curves along one axis, one for each value of a second."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -37,12 +38,13 @@ def draw_lines(ax: Axes, measure: xr.DataArray, status: xr.DataArray, spread: Sp
         above = offset_copy(ax.get_xaxis_transform(), ax.figure, y=ROW_HEIGHT * row, units="points")  # type: ignore[arg-type]
         for code in filter(None, count_statuses(codes[i])):
             where = np.flatnonzero(codes[i] == code)
-            where = where[np.unique(where * MOST_MARKERS // len(x), return_index=True)[1]]
+            where = where[np.unique((where - where[0]) // math.ceil(len(x) / MOST_MARKERS), return_index=True)[1]]
             look: dict[str, Any] = {"marker": FAILURES[code][1], "linestyle": "", "markersize": 4}
             ax.plot(x[where], np.ones(len(where)), transform=above, clip_on=False, color=COLOURS[i], **look)
             legend[in_words(code.name)] = Line2D([], [], color="dimgrey", **look)
-    ax.set_title(ax.get_title(), fontsize="medium", pad=6 + ROW_HEIGHT * len(failing))
+    ax.set_title(ax.get_title(), fontsize="medium", pad=8 + ROW_HEIGHT * len(failing))
 
+    ax.update_datalim([(x[0], 1), (x[-1], 1)], updatey=False)  # the curves may stop short of the ends
     dress_axis(ax.xaxis, along)
     if not is_numeric(along):
         ax.set_xlim(-0.5, len(x) - 0.5)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from qjax.io.plots.style import in_words, label
 
-LOG_FROM_RATIO = 12  # of a measure's largest value to its median
+LOG_FROM_RATIOS = {0.5: 12, 0.1: 300}  # by quantile: how many times larger the greatest value must be
 OUTLIERS = 0.01  # the share of the values that may lie above the end of a colour bar
 
 
@@ -77,7 +77,8 @@ class Spread:
         if high - low <= 1e-9 * abs(high):
             margin = 0.1 * abs(high) or 1.0
             return cls(values, low - margin, high + margin, flat=True)
-        return cls(values, low, high, log=bool(low > 0 and high > LOG_FROM_RATIO * np.median(values)))
+        skewed = any(high > ratio * np.quantile(values, share) for share, ratio in LOG_FROM_RATIOS.items())
+        return cls(values, low, high, log=low > 0 and skewed)
 
     def bulk(self) -> tuple[float, float, Literal["neither", "max"]]:
         """The range without the few huge values that would take all the colours, and whether any were left out."""

@@ -16,9 +16,9 @@ COLOUR_MAP = "viridis"
 # How a point with no answer looks: its colour in a heat map, and its marker.
 FAILURES = {
     Status.UNSTABLE: ("#D9D9D9", "x"),
-    Status.INVALID: ("#000000", "|"),
+    Status.INVALID: ("#CC79A7", "|"),
     Status.NOT_CONVERGED: ("#D55E00", "d"),
-    Status.INFEASIBLE: ("#CC79A7", "+"),
+    Status.INFEASIBLE: ("#000000", "+"),
     Status.PENDING: ("#F7F0E0", "."),
 }
 

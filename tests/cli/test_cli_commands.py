@@ -1,0 +1,169 @@
+"""The commands, as a user meets them."""
+
+import doctest
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import qjax
+from qjax.cli import main
+from qjax.io.catalogue import BUILT_IN
+from qjax.io.spec import Spec
+
+MANUAL = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
+BALKING = "solve DeterministicBalking arrival_rate=1 service_time=1 join_prob=0.8 capacity=5"
+BATCHES = (
+    "solve BatchVacation arrival_rate=1 service_rate=3 vacation_start_rate=0.5 vacation_end_rate=2 join_prob=0.6 "
+    "renege_rate=0.4"
+)
+
+
+@pytest.fixture
+def qjax_(capsys, tmp_path, monkeypatch):
+    """Runs a command in a folder that holds the manual's specs. Gives its status, output and error output."""
+    monkeypatch.chdir(tmp_path)
+    for name in ("FORCE_COLOR", "TTY_COMPATIBLE"):
+        monkeypatch.delenv(name, raising=False)
+    for text, name in re.findall(r"```toml\n(# (\S+)\n.*?)```", MANUAL, re.S):
+        Path(name).write_text(text)
+    return lambda line: (main(shlex.split(line)), *capsys.readouterr())
+
+
+def edit(name, old, new):
+    Path(name).write_text(Path(name).read_text().replace(old, new))
+
+
+def printed(out, name):
+    return re.search(rf"^{name} +(\S+)$", out, re.M)[1]
+
+
+@pytest.mark.parametrize(("line", "shown"), re.findall(r"```console\n\$ qjax (.*?)\n(.*?)```", MANUAL, re.S), ids=len)
+def test_the_manual_is_true(qjax_, line, shown):
+    status, out, err = qjax_(line)
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    assert doctest.OutputChecker().check_output(shown, err if status else out, flags), out + err
+    assert all(Path(name).stat().st_size for name in re.findall(r"--(?:out|plot) (\S+)", line))
+
+
+def test_version_and_help(qjax_):
+    assert qjax_("--version") == (0, f"qjax {qjax.__version__}\n", "")
+    for line in ("", "--help", "solve --help", "run -h"):
+        status, out, _ = qjax_(line)
+        assert (status, out[:11]) == (0, "usage: qjax")
+
+
+@pytest.mark.parametrize(("name", "model"), BUILT_IN.items())
+def test_models_are_described_in_full(qjax_, name, model):
+    assert name in qjax_("models")[1]
+    _, out, _ = qjax_(f"models {name}")
+    assert all(text in out for text in [*model.parameters, *model.measures, *model.methods, model.stability])
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        """batch='{law="geometric",mean=2}'""",
+        """batch.mean=2 batch='{law="geometric",mean=7}'""",
+        "batch.law=geometric --tol 1e-9 batch.mean=2",
+    ],
+)
+def test_ways_to_give_a_law(qjax_, law):
+    status, out, err = qjax_(f"{BATCHES} {law}")
+    assert (status, err) == (0, "")
+    assert float(printed(out, "traffic_intensity")) == pytest.approx(2 * 2.3 / 6.2, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("extra", "verdict"), [("batch.mean=9", "UNSTABLE"), ("batch.mean=2 --tol 1e-30", "NOT_CONVERGED")]
+)
+def test_a_point_with_no_answer_is_a_result(qjax_, extra, verdict):
+    status, out, _ = qjax_(f"{BATCHES} batch.law=geometric {extra}")
+    assert (status, printed(out, "status"), printed(out, "mean_in_system")) == (0, verdict, "nan")
+    assert qjax.Status[verdict].explanation in out
+
+
+def test_solve_saves_what_it_prints(qjax_):
+    _, out, err = qjax_(f"{BALKING} balk_when=busy --out point.nc")
+    with xr.open_dataset("point.nc") as saved:
+        assert float(printed(out, "prob_full")) == pytest.approx(saved.prob_full.item(), rel=1e-9)
+        assert (saved.balk_when, err) == ("busy", "Wrote point.nc\n")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("slove", "invalid choice"),
+        ("run", "SPEC"),
+        ("run study.toml --ou a.csv", "unrecognized arguments: --ou"),
+        ("run absent.toml", "absent.toml: cannot read it"),
+        ("run study.toml --out a.json", "--out a.json: the extension"),
+        ("run study.toml --out a.csv --plot no/a.png", "--plot no/a.png: there is no folder no"),
+        ("models Retrial", "did you mean"),
+        ("solve DeterministicBalking", "add arrival_rate=..., service_time=..."),
+        (f"{BALKING} capacity=6", "capacity is given twice"),
+        (f"{BALKING} busy", "'busy' is not name=value"),
+        (f"{BALKING} --tol -1", "--tol: tol must be"),
+        (f"{BALKING} --method qbd", "--method: unknown"),
+        (f"{BATCHES} batch=[0.5,0.4]", "whose sum is 0.9"),
+        (f"{BATCHES} batch={{law=geometric}}", "batch must be a law such as"),
+        (f"{BATCHES} batch.mean=3", "batch.mean needs a named law"),
+    ],
+)
+def test_bad_input_gets_one_line_before_any_work(qjax_, monkeypatch, line, message):
+    monkeypatch.delattr(Spec, "run")
+    before = set(Path().iterdir())
+    status, out, err = qjax_(line)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+    assert set(Path().iterdir()) == before
+
+
+def test_a_long_sweep_is_summarised(qjax_):
+    edit("study.toml", "num = 3", "num = 500")
+    _, out, _ = qjax_("run study.toml --out all.csv")
+    assert len(out.splitlines()) < 30
+    assert re.search(r"^mean_in_system +3\.459\d+ +4\.963\d+$", out, re.M)
+    assert re.search(r"^UNSTABLE +500 ", out, re.M)
+    assert len(Path("all.csv").read_text().splitlines()) == 1001
+
+
+@pytest.mark.parametrize("line", ["run study.toml", "models BatchVacation", BALKING])
+@pytest.mark.parametrize("width", [10, 60])
+def test_a_narrow_terminal_cuts_nothing(qjax_, monkeypatch, line, width):
+    _, piped, _ = qjax_(line)
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("COLUMNS", str(width))
+    narrow = re.sub(r"\x1b\[[\d;]*m", "", qjax_(line)[1])
+    assert set(narrow.split()) == set(piped.split())
+    assert max(map(len, narrow.splitlines())) <= 60
+
+
+def test_ctrl_c_ends_quietly(qjax_, monkeypatch):
+    def interrupt(spec):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Spec, "run", interrupt)
+    assert qjax_("run study.toml") == (130, "", "")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX pipes")
+def test_a_closed_pipe_ends_quietly():
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run([sys.executable, "-m", "qjax", "models"], stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
+
+
+def test_starts_without_heavy_imports_in_a_terminal_without_greek():
+    script = "import sys, qjax.cli; qjax.cli.main(['models', 'BatchVacation']); print(*sys.modules)"
+    env = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=env, check=True)
+    assert "arrival_rate" in done.stdout
+    assert not {"xarray", "pandas", "matplotlib"} & set(done.stdout.split())
