@@ -16,6 +16,7 @@ from jax import Array
 from qjax.core.kinds import Count, Padded, bound_for
 from qjax.core.laws import Listed
 from qjax.core.record import Record
+from qjax.numerics.fusing import as_one_kernel
 from qjax.numerics.tiles import map_tiles
 
 R = TypeVar("R", bound=Record)
@@ -62,5 +63,5 @@ def over_points(function: Callable[[R], Any], model: R) -> Any:
     shape = jnp.broadcast_shapes(*(leaf.shape for leaf in leaves))
     size = math.prod(shape)
     columns = [jnp.broadcast_to(leaf, shape).ravel() if size else jnp.full(1, jnp.nan, leaf.dtype) for leaf in leaves]
-    results = map_tiles(lambda columns: function(tile(columns)), columns)
+    results = map_tiles(as_one_kernel(lambda columns: function(tile(columns))), columns)
     return jax.tree.map(lambda x: jnp.moveaxis(x[..., :size], -1, 0).reshape(shape + x.shape[:-1]), results)

@@ -1,5 +1,7 @@
 """An M/M/1 queue whose customers lose patience during working vacations (Yue, Yue and Xu)."""
 
+import itertools
+import operator
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -109,11 +111,11 @@ class ImpatientVacation(Model):
         """k₁ and k₂ are moments of one Kummer density, and so, integrating by parts, is every Cⱼ."""
         λ, μ, γ, ξ = vacation = self._vacation()
         moments, error = kummer_moments(λ / ξ, μ / ξ + 1, γ / ξ, 4)
-        factors = jnp.cumprod(jnp.stack([λ / (γ + j * ξ) for j in range(4)]), axis=0)
+        factors = itertools.accumulate((λ / (γ + j * ξ) for j in range(4)), operator.mul)
         served = _sum_backwards((vacation, vacation.depth()))[1]
         # As ξ nears 0 the integrals cease to exist, and their slope in ξ is lost in rounding.
         exists = (ξ > epsilon(ξ) ** 0.5 * (λ + μ + γ)) & jnp.isfinite(served)
-        return self._measure(tuple(factors * moments), served, jnp.where(exists, error, jnp.inf))
+        return self._measure(tuple(map(operator.mul, factors, moments)), served, jnp.where(exists, error, jnp.inf))
 
     def _measure(self, sums: tuple[Array, ...], served: Array, error: Array) -> Estimate:
         λ, μ, γ, ξ = self._vacation()

@@ -1,45 +1,117 @@
 """Compiling the work on a tile, loops and all, into a single CPU kernel.
 
-Left alone, JAX 0.10 launches each of the many small operations apart, and is three times slower. The attributes that
-prevent it are not documented, so a test checks that they still have their effect.
+Left alone, JAX 0.10 compiles and launches each of the many small operations apart, and is several times slower at
+both. XLA makes one kernel of a call that bears two attributes. They are not documented, so a test checks their effect.
+
+Whether a call can bear them depends on its final shapes and operations, after any `vmap` or `grad`. So an identity
+primitive marks the call's results, and decides when it is lowered. Another marks the arguments, and the two swap under
+transposition, which gives a backward pass the same treatment.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import func
+from jax.interpreters import ad, batching, mlir
+
+_ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 # What XLA can put inside such a kernel. Library calls cannot go there, and a large reduction becomes one.
 _PLAIN = """
-    abs add add_any and asinh broadcast_in_dim ceil clamp concatenate convert_element_type copy cosh div dynamic_slice
-    dynamic_update_slice eq exp expm1 floor ge gt integer_pow iota is_finite le log log1p logistic lt max min mul ne neg
-    not or pad pow reshape rev rsqrt select_n sign sinh slice split sqrt square squeeze stack stop_gradient sub tanh
-    transpose unstack closed_call cond custom_jvp_call custom_linear_solve jit scan while
+    abs add and asinh broadcast_in_dim case ceil clamp compare concatenate convert cosh divide dynamic_slice
+    dynamic_update_slice exponential exponential_minus_one floor if iota is_finite log log_plus_one maximum minimum
+    multiply negate not optimization_barrier or pad power remainder reshape return reverse rsqrt select sign sinh slice
+    sqrt square subtract tanh transpose while xor
 """.split()  # noqa: SIM905
-_REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
-_LARGEST_REDUCTION = 2048
+_LARGEST = 1024  # numbers in an argument, a constant or a reduction
 
 
-def _fusible(jaxpr: Any) -> bool:
-    def fusible(equation: Any) -> bool:
-        name = equation.primitive.name
-        if name in _REDUCTIONS:
-            return equation.invars[0].aval.size <= _LARGEST_REDUCTION
-        inner = equation.params["jaxprs"] if name == "custom_linear_solve" else jaxprs_in_params(equation.params)
-        return name in _PLAIN and all(_fusible(part) for part in inner if part is not None)
+def _small(values: Any) -> bool:
+    return all(0 < math.prod(value.type.shape) <= _LARGEST for value in values)
 
-    return all(map(fusible, jaxpr.eqns))
+
+def _fusible(operation: Any, functions: Any, seen: set[str]) -> bool:
+    """Whether an operation, and all that it holds or calls, can go into one kernel."""
+    kind = operation.name.partition(".")[2]
+    if kind == "call":
+        name = operation.attributes["callee"].value
+        if name in seen:
+            return True
+        seen.add(name)
+        operation = functions[name].operation
+    elif kind == "reduce":
+        return _small(operation.operands)
+    elif kind == "constant":
+        return _small(operation.results)
+    elif kind not in _PLAIN:
+        return False
+    inner = (op.operation for region in operation.regions for block in region for op in block)
+    return all(_fusible(op, functions, seen) for op in inner)
+
+
+def _wrap(module: Any, call: Any, callee: Any, *, outermost: bool) -> Any:
+    """A new function with the arguments of `call`, that calls `callee`.
+
+    XLA aborts the process if a kernel leaves an argument unused, and its own simplifications can bring that about. So
+    the inner wrapper, which becomes the kernel, also returns its arguments; the outer one drops them.
+    """
+    arguments, results = [value.type for value in call.operands], [value.type for value in call.results]
+    wrapper = func.FuncOp("kernel", (arguments, results if outermost else results + arguments), ip=module.ip)
+    wrapper.attributes["sym_visibility"] = ir.StringAttr.get("private")
+    module.symbol_table.insert(wrapper)
+    with ir.InsertionPoint(block := wrapper.add_entry_block()):
+        inner = func.CallOp(results + arguments if outermost else results, callee, list(block.arguments))
+        if outermost:
+            attributes = {key: ir.StringAttr.get(text) for key, text in _ATTRIBUTES.items()}
+            inner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
+        func.ReturnOp(list(inner.results)[: len(results)] if outermost else [*inner.results, *block.arguments])
+    return ir.FlatSymbolRefAttr.get(wrapper.name.value)
+
+
+def _lower(context: Any, value: Any, *_: Any, result: bool) -> list[Any]:
+    """Send the call that made `value` through a kernel, if it is fit for one and has not been looked at before."""
+    call, module = getattr(value.owner, "operation", None), context.module_context
+    if result and call is not None and call.name == "func.call" and "qjax.seen" not in call.attributes:
+        call.attributes["qjax.seen"] = ir.UnitAttr.get()
+        if tuple(module.platforms) == ("cpu",) and _small(call.operands) and _fusible(call, module.symbol_table, set()):
+            kernel = _wrap(module, call, call.attributes["callee"], outermost=False)
+            call.attributes["callee"] = _wrap(module, call, kernel, outermost=True)
+    return [value]
+
+
+def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, result: bool) -> tuple[Any, Any]:
+    value = _boundary.bind(*primals, result=result)
+    if isinstance(tangents[0], ad.Zero):
+        return value, tangents[0]
+    return value, _boundary.bind(tangents[0], *([value] if result else primals[1:]), result=result)
+
+
+def _transpose(cotangent: Any, _: Any, *kept: Any, result: bool) -> list[Any]:
+    if not isinstance(cotangent, ad.Zero):
+        cotangent = _boundary.bind(cotangent, *kept, result=not result)
+    return [cotangent] + [None] * len(kept)
+
+
+# The identity on its first operand. A tangent holds its primal as a second, or a gradient would prune the primal's mark.
+_boundary = Primitive("kernel_boundary")
+_boundary.def_impl(lambda x, *_, result: x)
+_boundary.def_abstract_eval(lambda x, *_, result: x)
+ad.primitive_jvps[_boundary] = _jvp
+ad.primitive_transposes[_boundary] = _transpose
+batching.primitive_batchers[_boundary] = lambda args, axes, *, result: (_boundary.bind(*args, result=result), axes[0])
+mlir.register_lowering(_boundary, _lower, cacheable=False)
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, marked to become one kernel where the backend and its operations allow. Do not differentiate it."""
+    """`function` of arrays, compiled as one kernel wherever the backend and its operations allow."""
     inner = jax.jit(function)
 
-    def marked(*args: Any) -> Any:
-        if jax.default_backend() != "cpu" or not _fusible(inner.trace(*args).jaxpr):
-            return inner(*args)
-        return set_xla_metadata(inner(*args), xla_cpu_small_call="true", inlineable="false")
+    def mark(tree: Any, *, result: bool) -> Any:
+        return jax.tree.map(lambda x: _boundary.bind(jnp.asarray(x), result=result), tree)
 
-    return marked
+    return lambda *args: mark(inner(*mark(args, result=False)), result=True)

@@ -5,7 +5,6 @@ every size of sweep, every choice of real axes and all their values.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,10 +15,9 @@ from qjax.core.lanes import split
 from qjax.core.model import Model
 from qjax.numerics.fusing import as_one_kernel
 from qjax.numerics.tiles import tile_width
+from qjax.sweeping.task import Task
 
 CHUNK = 32_768
-
-Task = Callable[[Any, Array], dict[str, Array]]  # from a tile and the tolerance to named arrays, lanes last; hashable
 
 
 @functools.partial(jax.jit, static_argnames="task")

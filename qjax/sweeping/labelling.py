@@ -1,7 +1,6 @@
 """A sweep's results as a labelled Dataset, and the note on points that have no answer."""
 
 import logging
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,14 @@ from qjax.core.laws import Law
 from qjax.core.model import Model
 from qjax.core.solution import count_statuses
 from qjax.core.status import Status
-from qjax.sweeping.design import Design
-from qjax.sweeping.plan import Results
+from qjax.sweeping.plan import Plan, Results
+from qjax.sweeping.task import Variable
 
-_STATUS_ATTRS = {
-    "long_name": "whether the point has an answer: a qjax.Status code",
+_ALWAYS = {
+    "status": Variable("whether the point has an answer: a qjax.Status code"),
+    "error": Variable("estimated relative error of the mean size and of the normalisation"),
+}
+_STATUS_FLAGS: dict[str, Any] = {
     "flag_values": np.array(list(Status), np.int8),
     "flag_meanings": " ".join(status.name for status in Status),
 }
@@ -33,22 +35,18 @@ def fixed_parameters(queue: Model, varied: set[str]) -> dict[str, Any]:
     return fixed
 
 
-def labelled(
-    queue: Model, design: Design, results: Results, meanings: Mapping[str, str], wrt: tuple[str, ...], **attrs: Any
-) -> xr.Dataset:
-    """The results named in `meanings`, then `status` and `error`. A result with rows gets the last dimension `wrt`."""
-    meanings = {**meanings, "status": "", "error": "estimated relative error of the mean size and of the normalisation"}
-    variables = {}
-    for name, meaning in meanings.items():
-        *rows, _ = results[name].shape
-        variables[name] = xr.Variable(
-            [*design.sizes, *["wrt"] * len(rows)],
-            results[name].T.reshape((*design.sizes.values(), *rows)),
-            dict(_STATUS_ATTRS) if name == "status" else {"long_name": meaning},
-        )
-    coords = design.coords | ({"wrt": np.array(wrt, object)} if wrt else {})
-    fixed = fixed_parameters(queue, {axis.path for axis in design.axes} | set(meanings))
-    return xr.Dataset(variables, coords, {"model": type(queue).__name__, **fixed, **attrs, "qjax_version": __version__})
+def labelled(queue: Model, plan: Plan, results: Results) -> xr.Dataset:
+    """The task's variables, then `status` and `error`, over the design's dimensions."""
+    design, described = plan.design, plan.task.variables(queue) | _ALWAYS
+    variables, coords = {}, design.coords
+    for name, (meaning, dimension, labels) in described.items():
+        sizes = design.sizes | ({dimension: len(labels)} if dimension else {})
+        attrs = {"long_name": meaning} | (_STATUS_FLAGS if name == "status" else {})
+        variables[name] = xr.Variable(list(sizes), results[name].T.reshape(tuple(sizes.values())), attrs)
+        coords |= {dimension: np.array(labels, object)} if dimension else {}
+    fixed = fixed_parameters(queue, {axis.path for axis in design.axes} | set(described))
+    settings = {**plan.task.attrs(queue), "tol": float(plan.tol), "qjax_version": __version__}
+    return xr.Dataset(variables, coords, {"model": type(queue).__name__, **fixed, **settings})
 
 
 def report(status: Any) -> None:
@@ -57,4 +55,6 @@ def report(status: Any) -> None:
         counts = [
             f"{count:,} {code.name.lower().replace('_', ' ')}" for code, count in count_statuses(status).items() if code
         ]
-        logging.getLogger("qjax").warning("Of %s points, no answer at: %s.", f"{np.size(status):,}", ", ".join(counts))
+        logging.getLogger("qjax").warning(
+            "Points without an answer, of %s: %s.", f"{np.size(status):,}", ", ".join(counts)
+        )

@@ -13,6 +13,7 @@ from qjax.core.model import Model, solve_tile
 from qjax.core.names import require_known
 from qjax.core.solution import Solution
 from qjax.core.status import Status
+from qjax.sweeping.task import Variable
 
 
 def _names(given: str | Sequence[str]) -> tuple[str, ...]:
@@ -42,6 +43,13 @@ class Measuring:
             if not isinstance(queue.kind_of(path), Interval):
                 raise ValueError(f"there is no gradient in {path}; the real parameters are {', '.join(queue.reals())}")
         return task
+
+    def variables(self, queue: Model) -> dict[str, Variable]:
+        slopes = {f"d_{name}": Variable(f"derivative of {name}", "wrt", self.gradients) for name in self.measures}
+        return {name: Variable(queue.measures[name]) for name in self.measures} | (slopes if self.gradients else {})
+
+    def attrs(self, queue: Model) -> dict[str, str]:
+        return {"method": self.method}
 
     def __call__(self, tile: Model, tol: Array) -> dict[str, Array]:
         if not self.gradients:

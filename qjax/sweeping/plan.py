@@ -14,7 +14,8 @@ from qjax.core.status import Status
 from qjax.numerics.tiles import tile_width
 from qjax.sweeping.axes import IMPOSSIBLE
 from qjax.sweeping.design import Design
-from qjax.sweeping.kernel import CHUNK, Task, run_chunk
+from qjax.sweeping.kernel import CHUNK, run_chunk
+from qjax.sweeping.task import Task
 
 Results = dict[str, NDArray[Any]]  # by name, the points on the last axis
 

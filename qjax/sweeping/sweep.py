@@ -13,6 +13,7 @@ from qjax.sweeping.labelling import labelled, report
 from qjax.sweeping.measuring import Measuring
 from qjax.sweeping.plan import Plan
 from qjax.sweeping.running import run_in_memory
+from qjax.sweeping.task import Task
 
 
 def sweep(
@@ -54,12 +55,15 @@ def sweep(
             raise ValueError(
                 f"there is no gradient in {inside[0]} while {axis.path} is swept; sweep {inside[0]} instead"
             )
+    return execute(queue, design, task, tol=tol, progress=progress)
+
+
+def execute(queue: Model, design: Design, task: Task, *, tol: float | None, progress: bool | None) -> xr.Dataset:
+    """Do a task at every point of a design: what sweeps of solves and of optimisations share."""
     plan = Plan(queue, design, task, tolerance(tol))
     results = run_in_memory(plan, progress)
     report(results["status"])
-    meanings = {name: queue.measures[name] for name in task.measures}
-    meanings |= {f"d_{name}": f"derivative of {name}" for name in task.measures if task.gradients}
-    return labelled(queue, design, results, meanings, task.gradients, method=task.method, tol=float(plan.tol))
+    return labelled(queue, plan, results)
 
 
 def require_plain_queue(queue: Any) -> None:

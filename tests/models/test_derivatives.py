@@ -39,6 +39,7 @@ def test_gradients_are_right_at_the_edges_and_untouched_by_bad_neighbours(model,
             assert slopes[i] == pytest.approx(expected, rel=1e-7, abs=1e-10), (name, point)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "method"), METHODS)
 def test_the_hessian_under_jit_and_vmap(model, method):
     (point,) = points_of(model, 1, seed=6)
@@ -58,6 +59,7 @@ def test_the_hessian_under_jit_and_vmap(model, method):
     assert np.isfinite(found[1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_forward_mode_through_every_measure_and_the_distribution(model):
     (point,) = points_of(model, 1, seed=7)

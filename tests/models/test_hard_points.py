@@ -1,5 +1,6 @@
 """Points at which the printed formulas, or the obvious programs, break down."""
 
+import jax
 import numpy as np
 import pytest
 from oracles import exact
@@ -30,7 +31,7 @@ def test_a_large_capacity_gives_pollaczek_and_khinchine():
 
 def test_a_distribution_whose_first_terms_underflow():
     queue = SlottedRetrial(0.3, 0.7, 0.0002, [0.2, 0.5, 0.3])
-    pmf, solution, n = np.asarray(queue.pmf(3000)), queue.solve(), np.arange(3000)
+    pmf, solution, n = np.asarray(queue.pmf(3000)), jax.device_get(queue.solve()), np.arange(3000)
     assert pmf[0] == 0
     assert pmf.sum() == pytest.approx(1, rel=1e-10)
     assert pmf @ n == pytest.approx(solution.mean_in_system, rel=1e-10)

@@ -41,7 +41,7 @@ def test_the_error_covers_the_true_error(model, method):
     assert np.mean(solution.status == qjax.Status.OK) >= (0.6 if method == "fixed_point" else 1)
     for point, load, mean, error in zip(points, loads, solution.mean_in_system, solution.error, strict=True):
         if not np.isnan(mean):
-            assert abs(float(mean) / exact.mean(model, point) - 1) <= error, point
+            assert abs(float(mean) / exact.mean(model, point) - 1) <= float(error), point
         if load <= 1 - 1e-4 and method != "fixed_point":
             assert error <= 1e-10, point
 
@@ -59,5 +59,5 @@ def test_a_load_too_near_one_is_declined(model):
 def test_the_time_unit_does_not_matter(model, unit):
     queue = build(model, random_point(model, np.random.default_rng(4)))
     scaled = queue.replace(**{name: x * unit for name, x in queue.reals().items() if name.endswith("_rate")})
-    assert scaled.solve().mean_in_system == pytest.approx(queue.solve().mean_in_system, rel=1e-12)
-    assert scaled.solve().mean_sojourn * unit == pytest.approx(queue.solve().mean_sojourn, rel=1e-12)
+    assert scaled.solve().mean_in_system == pytest.approx(float(queue.solve().mean_in_system), rel=1e-12)
+    assert scaled.solve().mean_sojourn * unit == pytest.approx(float(queue.solve().mean_sojourn), rel=1e-12)

@@ -25,7 +25,11 @@ def test_kummer_moments_are_within_their_error(shape):
     with mp.workdps(40):
         a, p, q = map(mp.mpf, shape)
         integrals = [mp.beta(p, q + j) * mp.hyp1f1(q + j, p + q + j, a, maxterms=10**6) for j in range(3)]
-        assert max(abs(float(moments[j - 1, 0]) * integrals[0] / integrals[j] - 1) for j in (1, 2)) <= error[0] < 1e-10
+        assert (
+            max(abs(float(moments[j - 1, 0]) * integrals[0] / integrals[j] - 1) for j in (1, 2))
+            <= float(error[0])
+            < 1e-10
+        )
 
 
 def test_a_root_that_newton_alone_would_miss():

@@ -9,7 +9,9 @@ def _generating_function(law):
     """For a list of probabilities, {"Geometric": mean} or {"Deterministic": value}: E[z^X] and E[X]."""
     if isinstance(law, list):
         masses = [mp.mpf(x) / mp.fsum(law) for x in law]
-        return lambda z: z * mp.polyval(masses[::-1], z), mp.fsum(k * x for k, x in enumerate(masses, 1))
+        return lambda z: mp.fsum(x * z**k for k, x in enumerate(masses, 1)), mp.fsum(
+            k * x for k, x in enumerate(masses, 1)
+        )
     if "Geometric" in law:
         mean = mp.mpf(law["Geometric"])
         return lambda z: z / (mean - (mean - 1) * z), mean

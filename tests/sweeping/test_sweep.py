@@ -36,7 +36,7 @@ def test_a_grid_over_many_chunks_is_the_broadcast_solve(caplog):
         "tol": 1e-10,
         "qjax_version": qjax.__version__,
     }
-    assert caplog.messages == ["Of 92,213 points, no answer at: 14,443 unstable, 7,777 invalid."]
+    assert caplog.messages == ["Points without an answer, of 92,213: 14,443 unstable, 7,777 invalid."]
 
 
 @pytest.mark.parametrize("measures", [MEAN, ["mean_in_system", "prob_served", "traffic_intensity"]])
