@@ -20,6 +20,9 @@ from qjax.core.solution import Solution
 from qjax.core.status import Status
 
 if TYPE_CHECKING:
+    from qjax.optimize.minimize import minimize, trade_off
+    from qjax.optimize.optimum import Optimum
+    from qjax.sweeping.samples import LatinHypercube, Sobol
     from qjax.sweeping.sweep import sweep
 
 # This has to be global: under a user's jit, inputs are rounded before any scoped setting could act.
@@ -30,18 +33,30 @@ __all__ = [
     "Chain",
     "Deterministic",
     "Geometric",
+    "LatinHypercube",
     "Model",
+    "Optimum",
     "PositiveRate",
     "Probability",
     "Rate",
+    "Sobol",
     "Solution",
     "Status",
     "__version__",
+    "minimize",
     "models",
     "sweep",
+    "trade_off",
 ]
 
-_IMPORTED_ON_USE = {"sweep": "qjax.sweeping.sweep"}  # they bring in xarray and pandas
+_IMPORTED_ON_USE = {  # they bring in xarray, pandas and optax
+    "LatinHypercube": "qjax.sweeping.samples",
+    "Optimum": "qjax.optimize.optimum",
+    "Sobol": "qjax.sweeping.samples",
+    "minimize": "qjax.optimize.minimize",
+    "sweep": "qjax.sweeping.sweep",
+    "trade_off": "qjax.optimize.minimize",
+}
 
 
 def __getattr__(name: str) -> Any:

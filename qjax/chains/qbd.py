@@ -32,7 +32,7 @@ def _lanes(row: Row) -> Array:
 
 
 def drift_ratio(row: Row) -> Array:
-    """Upward over downward drift where this row repeats. Within rounding of 1 it is 1, so a critical chain is unstable."""
+    """Upward over downward drift where this row repeats. Within rounding of 1 it is 1, and so unstable."""
     down, local, up = row.blocks
     weights = stationary_weights(down + local + up, row.present, _lanes(row))
     ratio = total((weights @ up).values()) / total((weights @ down).values())

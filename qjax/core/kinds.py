@@ -68,6 +68,8 @@ class Interval(Kind):
     high_allowed: bool = True
 
     def __str__(self) -> str:
+        if self.low == -math.inf:
+            return "a finite number"
         if self.high == math.inf:
             return f"a finite number {'at least' if self.low_allowed else 'above'} {self.low:g}"
         return f"a number in {'(['[self.low_allowed]}{self.low:g}, {self.high:g}{')]'[self.high_allowed]}"

@@ -118,7 +118,7 @@ class ImpatientVacation(Model):
         return self._measure(tuple(map(operator.mul, factors, moments)), served, jnp.where(exists, error, jnp.inf))
 
     def _measure(self, sums: tuple[Array, ...], served: Array, error: Array) -> Estimate:
-        λ, μ, γ, ξ = self._vacation()
+        λ, μ, γ, _ = self._vacation()
         c1, c2, c3, c4 = sums
         slack = (self.service_rate - self.arrival_rate) / self.service_rate
         # Generating functions of N − 1 over P₀₀, expanded at 1. The second is (15).

@@ -13,16 +13,17 @@ Input = TypeVar("Input")
 Output = TypeVar("Output")
 
 
-def _perturbed(tangent: Any) -> tuple[list[int], list[Array]]:
+def perturbed(tangent: Any) -> tuple[list[int], list[Array]]:
     """Which leaves are being differentiated, and their tangents."""
     leaves = jax.tree.leaves(tangent)
     moving = [i for i, leaf in enumerate(leaves) if not isinstance(leaf, SymbolicZero)]
     return moving, [leaves[i] for i in moving]
 
 
-def _holding_the_rest(function: Callable[[Any], Any], point: Any, moving: list[int]) -> tuple[Any, list[Array]]:
+def holding_the_rest(function: Callable[[Any], Any], point: Any, moving: list[int]) -> tuple[Any, list[Array]]:
     """`function` as a function of the `moving` leaves alone, and their values at `point`."""
     leaves, structure = jax.tree.flatten(point)
+    moving = [i % len(leaves) for i in moving]
 
     def restricted(values: list[Array]) -> Any:
         changed = dict(zip(moving, values, strict=True))
@@ -54,10 +55,10 @@ def by_forward_jacobian(function: Callable[[Input], Output]) -> Callable[[Input]
     wrapped = jax.custom_jvp(function)
 
     def rule(primals: tuple[Input], tangents: tuple[Input]) -> tuple[Output, Output]:
-        moving, directions = _perturbed(tangents[0])
+        moving, directions = perturbed(tangents[0])
 
         def with_jacobian(point: Input) -> tuple[Output, Output]:
-            restricted, values = _holding_the_rest(function, point, moving)
+            restricted, values = holding_the_rest(function, point, moving)
             rows = _stack(values)
 
             def along(unit: Array) -> tuple[Output, Output]:
@@ -82,8 +83,8 @@ def flat_where_failed(function: Callable[[Input], tuple[Output, Array]]) -> Call
     wrapped = jax.custom_jvp(function)
 
     def rule(primals: tuple[Input], tangents: tuple[Input]) -> tuple[tuple[Output, Array], tuple[Output, Array]]:
-        moving, directions = _perturbed(tangents[0])
-        restricted, values = _holding_the_rest(function, primals[0], moving)
+        moving, directions = perturbed(tangents[0])
+        restricted, values = holding_the_rest(function, primals[0], moving)
         result, push_forward, error = jax.linearize(restricted, values, has_aux=True)
         slopes = push_forward([jnp.where(error < 1, direction, 0) for direction in directions])
         return (result, error), (slopes, jnp.zeros_like(error))

@@ -61,13 +61,13 @@ def _wrap(module: Any, call: Any, callee: Any, *, outermost: bool) -> Any:
     the inner wrapper, which becomes the kernel, also returns its arguments; the outer one drops them.
     """
     arguments, results = [value.type for value in call.operands], [value.type for value in call.results]
-    wrapper = func.FuncOp("kernel", (arguments, results if outermost else results + arguments), ip=module.ip)
+    wrapper: Any = func.FuncOp("kernel", (arguments, results if outermost else results + arguments), ip=module.ip)
     wrapper.attributes["sym_visibility"] = ir.StringAttr.get("private")
     module.symbol_table.insert(wrapper)
     with ir.InsertionPoint(block := wrapper.add_entry_block()):
         inner = func.CallOp(results + arguments if outermost else results, callee, list(block.arguments))
         if outermost:
-            attributes = {key: ir.StringAttr.get(text) for key, text in _ATTRIBUTES.items()}
+            attributes: dict[str, Any] = {key: ir.StringAttr.get(text) for key, text in _ATTRIBUTES.items()}
             inner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
         func.ReturnOp(list(inner.results)[: len(results)] if outermost else [*inner.results, *block.arguments])
     return ir.FlatSymbolRefAttr.get(wrapper.name.value)
@@ -97,7 +97,7 @@ def _transpose(cotangent: Any, _: Any, *kept: Any, result: bool) -> list[Any]:
     return [cotangent] + [None] * len(kept)
 
 
-# The identity on its first operand. A tangent holds its primal as a second, or a gradient would prune the primal's mark.
+# The identity on its first operand. A tangent also holds its primal, or a gradient would prune the primal's mark.
 _boundary = Primitive("kernel_boundary")
 _boundary.def_impl(lambda x, *_, result: x)
 _boundary.def_abstract_eval(lambda x, *_, result: x)

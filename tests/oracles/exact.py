@@ -126,7 +126,7 @@ def slotted_retrial(arrival_prob, join_prob, retry_prob, service):
     with mp.workdps(130):
         p, r = arrival_prob, 1 - retry_prob
         a = (join_prob or mp.mpf(10) ** -30) * p
-        s, slots = _generating_function(service)
+        s, _ = _generating_function(service)
         h = mp.mpf(10) ** -35
 
         def log_g(z):

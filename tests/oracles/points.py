@@ -16,7 +16,7 @@ def build(model, parameters):
 
 
 def random_point(model, rng, *, decades=0.5, load=None, law=None, edges=0.0, **options):
-    """A stable point with rates spread over ± `decades`. With probability `edges` a parameter is on its range's edge."""
+    """A stable point with rates spread over ± `decades`. A share `edges` of parameters is at an edge."""
     load = rng.uniform(0.1, 0.8) if load is None else load
     law = rng.dirichlet(np.ones(3)).tolist() if law is None else law
     size = np.dot(law, np.arange(1, len(law) + 1)) if isinstance(law, list) else next(iter(law.values()))

@@ -1,0 +1,1 @@
+"""The best parameters of a queue under bounds and service levels."""

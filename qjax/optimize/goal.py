@@ -1,0 +1,184 @@
+"""What a user asks of `minimize`, checked; and the problems that it makes, one for each choice of the integers."""
+
+import functools
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax.core.kinds import Count, Interval, Padded, bound_for
+from qjax.core.lanes import split, working_dtype
+from qjax.core.laws import Law
+from qjax.core.model import Model
+from qjax.core.names import ArgumentError
+from qjax.core.solution import Solution
+from qjax.optimize.box import Bounds, Box
+from qjax.optimize.problem import plain_leaves
+from qjax.optimize.program import Program, trace
+
+MAX_CHOICES = 10_000
+
+Function = Callable[[Any, Solution], Any]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Choice:
+    """One value for each integer parameter, as the model stores it, and the program that the user's functions then are."""
+
+    leaves: dict[str, Any]
+    statics: tuple[tuple[str, int], ...] = field(metadata={"static": True})
+    values: dict[str, Any]
+    program: Program
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A cost, constraints by name, and what may vary."""
+
+    cost: Function
+    constraints: tuple[tuple[str, Function], ...]
+    bounds: tuple[tuple[str, Bounds], ...]
+    ranges: tuple[tuple[str, range], ...]
+
+    @classmethod
+    def checked(cls, queue: Model, cost: Any, over: Any, subject_to: Any) -> "Goal":
+        if not isinstance(over, Mapping) or not over:
+            raise ArgumentError('over must name what may vary, as in over={"service_rate": (1, 10)}')
+        allowed = {path: _allowed(queue, path, given) for path, given in over.items()}
+        ranges = tuple((path, given) for path, given in allowed.items() if isinstance(given, range))
+        if (choices := math.prod(len(values) for _, values in ranges)) > MAX_CHOICES:
+            raise ValueError(
+                f"the integer ranges make {choices:,} choices, and the limit is {MAX_CHOICES:,}; narrow them"
+            )
+        constraints = named(subject_to)
+        for name, function in [("the cost", cost), *constraints]:
+            if not callable(function):
+                raise ArgumentError(f"{name} must be a function of the queue and its solution, not {function!r}")
+        return cls(
+            cost, constraints, tuple((p, given) for p, given in allowed.items() if isinstance(given, Bounds)), ranges
+        )
+
+    @property
+    def box(self) -> Box:
+        return Box.of(dict(self.bounds))
+
+    @property
+    def paths(self) -> list[str]:
+        return [path for path, _ in (*self.bounds, *self.ranges)]
+
+    def choices(self, model: Model, counts: Mapping[str, Any]) -> list[Choice]:
+        """Every choice of the integers for a prepared model; those that can share compiled code come stacked.
+
+        `counts` is what the user's functions are to see of the model's padded counts.
+        """
+        groups: dict[Any, list[Choice]] = {}
+        for combination in itertools.product(*(values for _, values in self.ranges)):
+            choice = self._choice(model, counts, dict(zip(dict(self.ranges), combination, strict=True)))
+            shapes = tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in jax.tree.leaves(choice))
+            groups.setdefault((jax.tree.structure(choice), shapes), []).append(choice)
+        return [jax.tree.map(_stack, *group) for group in groups.values()]
+
+    def _choice(self, model: Model, counts: Mapping[str, Any], values: dict[str, int]) -> Choice:
+        dtype, kinds = working_dtype(), {path: model.kind_of(path) for path in values}
+        whole = {path: value for path, value in values.items() if isinstance(kinds[path], Count)}
+        statics = {path: value for path, value in whole.items() if not getattr(kinds[path], "padded", False)}
+        leaves = {
+            path: Padded(np.asarray(value, dtype), bound_for(value)) if path in whole else np.asarray(value, dtype)
+            for path, value in values.items()
+            if path not in statics
+        }
+        program = self._trace(model.unchecked(statics), {**counts, **whole})
+        return Choice(
+            leaves, tuple(statics.items()), {path: np.asarray(x, dtype) for path, x in values.items()}, program
+        )
+
+    def _trace(self, model: Model, counts: Mapping[str, Any]) -> Program:
+        dtype, names, varying = working_dtype(), list(model.measures), {id(leaf) for leaf in split(model)[0]}
+        inputs = [jax.ShapeDtypeStruct(() if id(x) in varying else x.shape, dtype) for x in plain_leaves(model)]
+        inputs += [jax.ShapeDtypeStruct((), kind) for kind in [dtype] * len(names) + [np.int8, dtype]]
+
+        def evaluate(inputs: list[Array]) -> list[Array]:
+            rest = iter(inputs)
+            queue = jax.tree.map(lambda x: x if _is_padded(x) else next(rest), model, is_leaf=_is_padded)
+            solution = Solution({name: next(rest) for name in names}, next(rest), next(rest), method="")
+            functions = [("the cost", self.cost), *self.constraints]
+            return [_number(name, function(queue.unchecked(counts), solution)) for name, function in functions]
+
+        return trace(evaluate, inputs)
+
+
+def _is_padded(node: Any) -> bool:
+    return isinstance(node, Padded)
+
+
+def _stack(*leaves: Any) -> Any:
+    return jnp.stack(leaves) if any(isinstance(leaf, jax.Array) for leaf in leaves) else np.stack(leaves)
+
+
+def _number(name: str, value: Any) -> Array:
+    if value is None or np.ndim(value):
+        raise ValueError(
+            f"{name} must return one number, not {'None' if value is None else f'shape {np.shape(value)}'}"
+        )
+    if jnp.result_type(value) == jnp.bool:
+        raise ValueError(
+            f"{name} returns a comparison; return a number that must be at least 0, as in s.prob_served - 0.9"
+        )
+    return jnp.asarray(value, working_dtype())
+
+
+def named(subject_to: Any) -> tuple[tuple[str, Function], ...]:
+    if isinstance(subject_to, Mapping):
+        return tuple((str(name), function) for name, function in subject_to.items())
+    functions = subject_to if isinstance(subject_to, Sequence) and not isinstance(subject_to, str) else [subject_to]
+    return tuple((f"subject_to[{n}]", function) for n, function in enumerate(functions))
+
+
+def _allowed(queue: Model, path: str, given: Any) -> Bounds | range:
+    kind = queue.kind_of(path)
+    if not isinstance(kind, Interval | Count):
+        inside = ", or a number inside the law" * isinstance(getattr(queue, path, None), Law)
+        raise ValueError(f"{path} cannot be optimised; choose a real or an integer parameter{inside}")
+    if isinstance(kind, Count) and not isinstance(given, range):
+        if not (isinstance(given, Sequence) and len(given) == 2 and all(isinstance(x, numbers.Real) for x in given)):
+            raise ValueError(f"give {path} a range(...), or (least, greatest), not {given!r}")
+        given = range(kind.convert(path, given[0]), kind.convert(path, given[1]) + 1)
+    if isinstance(given, range):
+        if not given:
+            raise ValueError(f"the range of {path} is empty")
+        kind.convert(path, given[0])
+        kind.convert(path, given[-1])
+        return given
+    assert isinstance(kind, Interval)
+    return Bounds.checked(path, kind, given)
+
+
+@functools.cache
+def _with_parameters(model: type[Model], names: tuple[str, ...]) -> type[Model]:
+    any_number = Annotated[Any, Interval(-math.inf, low_allowed=False)]
+    return type(model)(model.__name__, (model,), {"__annotations__": dict.fromkeys(names, any_number)})
+
+
+def with_constants(queue: Model, constants: Mapping[str, Any] | None) -> Model:
+    """The queue with prices and targets as further parameters, which a cost reads as `q.name` and a sweep can vary."""
+    if not constants:
+        return queue
+    for name in constants:
+        if not (isinstance(name, str) and name.isidentifier()) or name.startswith("_"):
+            raise ValueError(f"{name!r} cannot name a constant; use letters, digits and underscores, a letter first")
+        if (
+            hasattr(queue, name)
+            or name in queue.measures
+            or name in ("cost", "status", "error", "model", "method", "tol")
+        ):
+            raise ValueError(f"the constant {name} has a name that is taken; choose another")
+    extended = _with_parameters(type(queue), tuple(constants))
+    return extended(**{name: getattr(queue, name) for name in queue.parameters}, **constants)

@@ -1,0 +1,133 @@
+"""The result of an optimisation."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from qjax.core.kinds import Count, is_traced
+from qjax.core.model import Model
+from qjax.core.solution import Solution, count_statuses
+from qjax.core.status import Status
+from qjax.optimize.point import Outcome
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Optimum:
+    """The best parameters, and what holds there. Unless `status` is `OK`, they and the cost are NaN."""
+
+    _outcome: Outcome
+    _start: Model
+    constraints: tuple[str, ...] = field(metadata={"static": True})
+
+    @property
+    def status(self) -> Any:
+        """`OK` if the optimality conditions were checked; else `INFEASIBLE`, `NOT_CONVERGED` or `INVALID`."""
+        return self._outcome.status
+
+    @property
+    def cost(self) -> Any:
+        return self._outcome.cost
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The best value of each parameter that could vary."""
+        return dict(self._outcome.parameters)
+
+    @property
+    def solution(self) -> Solution:
+        return self._outcome.solution
+
+    @property
+    def queue(self) -> Model:
+        """The queue with the best parameters."""
+        values = self.parameters
+        for path in values:
+            if isinstance(self._start.kind_of(path), Count):
+                chosen = self._outcome.nearest[path]
+                if is_traced(chosen) or np.ndim(chosen):
+                    raise ValueError(f"a queue holds one plain {path}; here read .parameters[{path!r}] and .solution")
+                if np.isnan(np.asarray(jax.lax.stop_gradient(self.cost))):
+                    raise ValueError(f"there is no best {path}: {self.message}")
+                values[path] = int(chosen)
+            elif not is_traced(values[path]) and not np.ndim(values[path]):
+                values[path] = float(values[path])
+        return self._start.unchecked(values)
+
+    @property
+    def slack(self) -> Any:
+        """Each constraint's value, on the last axis. If `INFEASIBLE`, it is negative by how far it was missed."""
+        return self._outcome.slack
+
+    @property
+    def shadow_prices(self) -> Any:
+        """For each constraint, on the last axis, the rise of the best cost per unit by which it is tightened."""
+        return self._outcome.shadow_price
+
+    @property
+    def binding(self) -> Any:
+        """For each constraint, on the last axis, whether the optimum lies on it."""
+        return self._outcome.binding
+
+    @property
+    def at_bound(self) -> dict[str, Any]:
+        """For each real parameter: −1 on its lower bound, 1 on its upper bound, else 0."""
+        return dict(self._outcome.at_bound)
+
+    @property
+    def nearest(self) -> dict[str, Any]:
+        """The parameters of the best point that was seen, even if it is no optimum."""
+        return dict(self._outcome.nearest)
+
+    @property
+    def path(self) -> dict[str, Any]:
+        """The real parameters and the `cost` at each stable step of the winning search, ending at the optimum."""
+        steps = jax.device_get(self._outcome.path)
+        if np.ndim(self.status):
+            raise ValueError("a path is kept only for a single optimisation")
+        last = jax.device_get(self.parameters | {"cost": self.cost})
+        kept = ~np.isnan(np.append(steps["cost"], last["cost"]))
+        return {name: np.append(values, last[name])[kept] for name, values in steps.items()}
+
+    @property
+    def message(self) -> str:
+        """The status in words: if there is no optimum, why not."""
+        if np.ndim(self.status):
+            return ", ".join(f"{count:,} {code.name}" for code, count in count_statuses(self.status).items())
+        status, load = Status(int(self.status)), float(self._outcome.load)
+        where = ", ".join(f"{path} = {float(x):.6g}" for path, x in self.nearest.items())
+        missed = [
+            f"{name} by {-x:.6g}" for name, x in zip(self.constraints, np.asarray(self.slack), strict=True) if x < 0
+        ]
+        if status == Status.OK:
+            return "the optimality conditions hold"
+        if status == Status.INVALID:
+            return status.explanation
+        if status == Status.NOT_CONVERGED:
+            hint = (
+                "the cost may fall all the way to saturation" if 0.999 < load < 1 else "is the cost smooth and finite?"
+            )
+            return f"the optimality conditions do not hold at the best point found, {where}; {hint}"
+        if missed and (load < 1 or self._start.bounded):
+            return f"no point meets the constraints; the nearest, {where}, misses {' and '.join(missed)}"
+        return f"no point within the bounds is stable; the least traffic_intensity is {load:.6g}, at {where}"
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.status):
+            return f"Optimum(cost={self.cost!r}, parameters={self.parameters!r}, status={self.status!r})"
+        rows = {"status": f"{Status(int(self.status)).name}: {self.message}"}
+        if self.status == Status.OK:
+            rows["cost"] = f"{float(self.cost):.10g}"
+            for path, value in self.parameters.items():
+                side = ["", "  (on its upper bound)", "  (on its lower bound)"][int(self.at_bound.get(path, 0))]
+                rows[path] = f"{float(value):.10g}{side}"
+            for name, slack, price, binds in zip(
+                self.constraints, self.slack, self.shadow_prices, self.binding, strict=True
+            ):
+                rows[name] = (
+                    f"binds, shadow price {float(price):.6g}" if binds else f"holds with {float(slack):.6g} to spare"
+                )
+        width = max(map(len, rows)) + 2
+        return "\n".join(f"{name:<{width}}{text}" for name, text in rows.items())
