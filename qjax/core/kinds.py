@@ -18,6 +18,7 @@ class Kind(abc.ABC):
     """The values that a parameter may take. `str(kind)` says so in words."""
 
     static: ClassVar[bool] = False  # whether the value is part of the pytree's structure, not a leaf
+    shared: ClassVar[bool] = False  # whether it is an array that every point shares, never a broadcast axis
 
     @abc.abstractmethod
     def convert(self, name: str, value: Any) -> Any:
@@ -148,9 +149,10 @@ class Choice(Kind):
 
 @dataclass(frozen=True)
 class Simplex(Kind):
-    """A list of probabilities. It is one leaf that every point shares, never a broadcast axis."""
+    """A list of probabilities. It is one leaf."""
 
     longest: int
+    shared: ClassVar[bool] = True
 
     def __str__(self) -> str:
         return f"a flat list of 1 to {self.longest:,} probabilities that add up to 1"

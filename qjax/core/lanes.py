@@ -1,6 +1,6 @@
 """Turning a user's model, with parameters of any shapes, into the tiles that solvers work on.
 
-In a tile every real parameter and padded count is an array of one value a lane, and a list of probabilities has
+In a tile every real parameter and padded count is an array of one value a lane, and a shared array has
 the lanes as its last axis.
 """
 
@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 
 from qjax.core.kinds import Count, Padded, bound_for
-from qjax.core.laws import Listed
 from qjax.core.record import Record
 from qjax.numerics.fusing import as_one_kernel
 from qjax.numerics.tiles import map_tiles
@@ -33,7 +32,7 @@ def prepared(model: R, bound: Callable[[int], int] = bound_for) -> R:
     counts = {
         path: Padded(value, bound(value))
         for path, kind, value in model.walk()
-        if isinstance(kind, Count) and kind.padded
+        if isinstance(kind, Count) and kind.padded and value is not None
     }
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype),
@@ -41,20 +40,16 @@ def prepared(model: R, bound: Callable[[int], int] = bound_for) -> R:
     )
 
 
-def split(model: R) -> tuple[list[Array], Callable[[list[Array]], R]]:
+def split(model: R) -> tuple[list[Any], Callable[[list[Array]], R]]:
     """The leaves that vary by point, and a function that makes a tile from one column of lanes for each of them."""
-    nodes, structure = jax.tree.flatten(model, is_leaf=lambda node: isinstance(node, Listed))
+    shared = {path: value for path, kind, value in model.walk() if kind.shared}
+    leaves, structure = jax.tree.flatten(model.unchecked(dict.fromkeys(shared)))
 
     def tile(columns: list[Array]) -> R:
-        def widen(shared: Array) -> Array:
-            return jnp.broadcast_to(shared[:, None], (len(shared), len(columns[0])))
+        widened = {path: jnp.broadcast_to(x[..., None], (*x.shape, len(columns[0]))) for path, x in shared.items()}
+        return jax.tree.unflatten(structure, columns[: len(leaves)]).unchecked(widened)
 
-        rest = iter(columns)
-        return jax.tree.unflatten(
-            structure, [jax.tree.map(widen, n) if isinstance(n, Listed) else next(rest) for n in nodes]
-        )
-
-    return [node for node in nodes if not isinstance(node, Listed)], tile
+    return leaves or [np.zeros((), working_dtype())], tile
 
 
 def over_points(function: Callable[[R], Any], model: R) -> Any:

@@ -64,7 +64,7 @@ class Model(Record, abc.ABC):
         """The first `size` probabilities of N, by lanes."""
 
     def _in_range(self) -> Array:
-        return functools.reduce(jnp.logical_and, (kind.holds(value) for _, kind, value in self.walk()))
+        return functools.reduce(jnp.logical_and, (kind.holds(x) for _, kind, x in self.walk() if x is not None))
 
     def _check(self) -> None:
         shapes = {path: value.shape for path, value in self.reals().items() if getattr(value, "shape", ())}

@@ -28,6 +28,10 @@ class Parameter:
     def required(self) -> bool:
         return self.default is REQUIRED
 
+    def convert(self, name: str, value: Any) -> Any:
+        """The value as it is stored. A parameter whose default is None may be None."""
+        return None if value is None and self.default is None else self.kind.convert(name, value)
+
 
 def about(symbol: str, meaning: str, *, default: Any = REQUIRED) -> Any:
     """Describe a parameter where it is declared. Its kind comes from the annotation."""
@@ -76,7 +80,7 @@ class Record:
         if missing := [name for name, p in self.parameters.items() if p.required and name not in values]:
             raise ArgumentError(f"{title} needs a value for {', '.join(missing)}")
         vars(self).update(
-            {name: p.kind.convert(name, values.get(name, p.default)) for name, p in self.parameters.items()}
+            {name: p.convert(name, values.get(name, p.default)) for name, p in self.parameters.items()}
         )
         self._check()
 
@@ -87,7 +91,8 @@ class Record:
         """A copy with some parameters changed, and checked. Reach inside a law with `**{"batch.mean": 3}`."""
         record = self
         for path, value in sorted(changes.items(), key=lambda change: change[0].count(".")):
-            record = record.unchecked({path: record.kind_of(path).convert(path, value)})
+            checker = record.parameters.get(path) or record.kind_of(path)
+            record = record.unchecked({path: checker.convert(path, value)})
         record._check()
         return record
 
@@ -119,7 +124,7 @@ class Record:
 
     def reals(self) -> dict[str, Any]:
         """The real parameters by path: those that broadcast, and can be differentiated."""
-        return {path: value for path, kind, value in self.walk() if isinstance(kind, Interval)}
+        return {path: value for path, kind, value in self.walk() if isinstance(kind, Interval) and value is not None}
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable; use .replace({name}=...)")
@@ -140,25 +145,25 @@ class Record:
         return hash((type(self).__name__, *(value for _, _, value in self.walk() if isinstance(value, str))))
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        """The children, and for each parameter its static value, or None if it is a child."""
+        """The children, and for each parameter its static value, or `...` if it is a child."""
         children, statics = [], []
         for name, parameter in self.parameters.items():
             value = vars(self)[name]
             if parameter.kind.static and not isinstance(value, Padded):
                 statics.append(value)
             else:
-                statics.append(None)
+                statics.append(...)
                 children.append(value)
         return children, tuple(statics)
 
     def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         children, statics = self._flatten()
-        names = [name for name, static in zip(self.parameters, statics, strict=True) if static is None]
+        names = [name for name, static in zip(self.parameters, statics, strict=True) if static is ...]
         return [(jax.tree_util.GetAttrKey(name), child) for name, child in zip(names, children, strict=True)], statics
 
     @classmethod
     def _unflatten(cls, statics: tuple[Any, ...], children: Any) -> Self:
         record, children = object.__new__(cls), iter(children)
         for name, static in zip(cls.parameters, statics, strict=True):
-            vars(record)[name] = next(children) if static is None else static
+            vars(record)[name] = next(children) if static is ... else static
         return record

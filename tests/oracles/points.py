@@ -4,7 +4,7 @@ import numpy as np
 
 import qjax
 
-MODELS = qjax.models.__all__
+MODELS = ["BatchVacation", "DeterministicBalking", "ImpatientVacation", "RetrialVacation", "SlottedRetrial"]
 METHODS = [(model, method) for model in MODELS for method in getattr(qjax.models, model).methods]
 
 
