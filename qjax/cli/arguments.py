@@ -10,7 +10,7 @@ from qjax._version import __version__
 from qjax.cli import commands
 from qjax.io.errors import InputError
 from qjax.io.plots import PLOT_FORMATS
-from qjax.io.tables import TABLE_FORMATS
+from qjax.io.tables import OUTPUT_FORMATS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -64,6 +64,8 @@ def _grammar() -> _Parser:
 
     run.add_argument("spec", metavar="SPEC", type=Path, help="a TOML file")
     for command in (solve, run):
-        command.add_argument("--out", metavar="FILE", type=Path, help=f"save the results: {', '.join(TABLE_FORMATS)}")
+        command.add_argument("--out", metavar="FILE", type=Path, help=f"save the results: {', '.join(OUTPUT_FORMATS)}")
+        command.add_argument("--overwrite", action="store_true", help="replace a .zarr store, and do not resume it")
     run.add_argument("--plot", metavar="FILE", type=Path, help=f"draw the results: {', '.join(PLOT_FORMATS)}")
+    run.add_argument("--scheduler", metavar="ADDRESS", help="solve on the Dask cluster whose scheduler is there")
     return parser

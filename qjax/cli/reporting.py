@@ -1,5 +1,6 @@
 """Results as the commands print them."""
 
+import collections
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -9,12 +10,14 @@ from qjax.cli.terminal import show_heading, show_numbers, show_prose, show_words
 from qjax.core.model import Model
 from qjax.core.solution import Solution, count_statuses
 from qjax.core.status import Status
-from qjax.io.columns import Column, all_columns, axis_columns, value_columns
+from qjax.io.columns import all_columns, axis_columns, value_columns
+from qjax.sweeping.blocks import MOST_POINTS, Blocks
 
 if TYPE_CHECKING:
     import xarray as xr
 
 MOST_ROWS = 200  # a longer sweep is summarised
+MOST_SURVEYED = 10**9  # points; a larger store is not read back for a summary
 END_ROWS = 5  # shown at each end of a summary
 FULL_DIGITS, TABLE_DIGITS, ERROR_DIGITS = 10, 6, 2
 
@@ -25,19 +28,23 @@ def report_solution(queue: Model, solution: Solution) -> None:
 
 
 def report_sweep(results: "xr.Dataset") -> None:
-    status, values = results["status"], value_columns(results)
+    """Results that are in a store are read a block at a time."""
+    status = results["status"]
     if "title" in results.attrs:
         show_heading(results.attrs["title"])
     heading = f"{results.attrs['model']}, method {results.attrs['method']}"
     if not status.ndim:
         show_heading(heading)
-        _report_point({name: column.values for name, column in values.items()}, status, results["error"])
+        values = {name: column.values for name, column in value_columns(results).items()}
+        _report_point(values, status, results["error"])
         return
     show_heading(f"{heading}, {status.size:,} point{'s' * (status.size != 1)}")
     _report_rows(results)
+    if status.size > MOST_SURVEYED:
+        return
+    ranges, counts = _survey(results)
     if status.size > MOST_ROWS:
-        _report_ranges(values)
-    counts = count_statuses(status)
+        _report_ranges(ranges)
     show_words(
         {
             "status": [code.name for code in counts],
@@ -59,25 +66,45 @@ def _report_point(values: Mapping[str, Any], status: Any, error: Any) -> None:
 
 
 def _report_rows(results: "xr.Dataset") -> None:
-    size, axes = results["status"].size, axis_columns(results)
+    import xarray as xr
+
+    status, size = results["status"], results["status"].size
     rows = np.arange(size) if size <= MOST_ROWS else np.r_[:END_ROWS, size - END_ROWS : size]
+    places = zip(status.dims, np.unravel_index(rows, status.shape), strict=True)
+    shown = results.isel({dim: xr.Variable("row", index) for dim, index in places})
+    axes = axis_columns(shown)
     digits = dict.fromkeys(axes, FULL_DIGITS) | {"error": ERROR_DIGITS}
     cells = {
-        name: [_cell(entry, digits.get(name, TABLE_DIGITS)) for entry in column[rows].tolist()]
-        for name, column in all_columns(results).items()
+        name: [_cell(entry, digits.get(name, TABLE_DIGITS)) for entry in column[:].tolist()]
+        for name, column in all_columns(shown).items()
     }
     if size > MOST_ROWS:
-        show_prose(f"The first and last {END_ROWS} rows follow, then ranges over all. --out saves every row.")
+        then = ", then ranges over all" if size <= MOST_SURVEYED else ""
+        show_prose(f"The first and last {END_ROWS} rows follow{then}. --out saves every row.")
         cells = {name: [*column[:END_ROWS], ":", *column[END_ROWS:]] for name, column in cells.items()}
     show_numbers(cells, keys=axes)
 
 
-def _report_ranges(values: Mapping[str, Column]) -> None:
-    ranges = {
-        heading: [_cell(float(extreme.reduce(column.values, axis=None)), TABLE_DIGITS) for column in values.values()]
-        for heading, extreme in {"least": np.fmin, "greatest": np.fmax}.items()
+def _survey(results: "xr.Dataset") -> tuple[dict[str, tuple[float, float]], dict[Status, int]]:
+    """The least and greatest of each column of values, and how many points have each status."""
+    status, ranges, counts = results["status"], dict[str, Any](), collections.Counter[Status]()
+    blocks = Blocks.of_at_most(MOST_POINTS, status.shape)
+    for number in range(len(blocks)):
+        part = results.isel(dict(zip(status.dims, blocks.region(number), strict=True)))
+        counts.update(count_statuses(part["status"]))
+        for name, column in value_columns(part).items():
+            least, greatest = ranges.get(name, (np.nan, np.nan))
+            values = column.values.astype(float, copy=False)
+            ranges[name] = np.fmin.reduce(values, None, initial=least), np.fmax.reduce(values, None, initial=greatest)
+    return ranges, dict(sorted(counts.items()))
+
+
+def _report_ranges(ranges: Mapping[str, tuple[float, float]]) -> None:
+    ends = {
+        heading: [_cell(float(pair[i]), TABLE_DIGITS) for pair in ranges.values()]
+        for i, heading in enumerate(["least", "greatest"])
     }
-    show_words({"measure": list(values), **ranges}, right=ranges)
+    show_words({"measure": list(ranges), **ends}, right=ends)
 
 
 def _cell(entry: Any, digits: int) -> str:

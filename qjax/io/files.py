@@ -8,6 +8,13 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+STORE_FORMAT = ".zarr"
+
+
+def is_store(path: Path | None) -> bool:
+    """Whether the name asks for a store, which a sweep writes as it goes, and not for a file."""
+    return path is not None and path.suffix.lower() == STORE_FORMAT
+
 
 def check_destination(path: Path, extensions: Collection[str]) -> None:
     """Raise `ValueError` unless `path` has one of the extensions and can be written. Ask before a long computation."""
@@ -17,6 +24,8 @@ def check_destination(path: Path, extensions: Collection[str]) -> None:
         target = _target(path)
         if not target.parent.is_dir():
             raise ValueError(f"there is no folder {path.parent}; create it, or choose another")
+        if is_store(path) and target.exists():
+            return  # the sweep will see whose it is
         if target.exists() and not target.is_file():
             raise ValueError("it is a folder or a device, not a file; choose another name")
         if target.exists() and not os.access(target, os.W_OK):

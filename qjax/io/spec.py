@@ -14,12 +14,15 @@ from qjax.io.catalogue import BUILT_IN, find_model
 from qjax.io.errors import at, brief
 from qjax.io.grids import GridAxis, Range, by_path, read_axis
 from qjax.io.parameters import build_queue
+from qjax.io.samples import ranges_of, read_sample
 from qjax.io.text import parse_toml, read_text
 from qjax.sweeping.measuring import Measuring
 from qjax.sweeping.memory import require_memory
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from qjax.sweeping.samples import Sample
 
 LARGEST_SPEC = 16 * 2**20  # bytes
 
@@ -33,12 +36,13 @@ _KEYS: dict[str, tuple[tuple[type, ...], str]] = {
     "tol": ((int, float), "tol = 1e-8"),
     "parameters": ((dict,), "a table headed [parameters]"),
     "grid": ((dict,), "a table headed [grid]"),
+    "sample": ((dict,), "a table headed [sample]"),
 }
 
 
 @dataclass(frozen=True)
 class Spec:
-    """A queue, and what to ask of it. With no grid it is one point."""
+    """A queue, and what to ask of it. With no grid and no sample it is one point."""
 
     queue: Model
     grid: Mapping[str, GridAxis] = field(default_factory=dict)
@@ -47,23 +51,36 @@ class Spec:
     method: str | None = None
     tol: float | None = None
     title: str | None = None
+    sample: "Sample | None" = None
 
-    def run(self) -> "xr.Dataset":
-        """Solve every point."""
+    def run(self, store: Path | None = None, client: Any = None, overwrite: bool = False) -> "xr.Dataset":
+        """Solve every point. The arguments are those of `qjax.sweep`."""
         with at("grid"):
-            self._require_memory()
+            self._require_memory(for_results=store is None)
         grid = {}
         for path, axis in self.grid.items():
             with at(f"grid.{path}"):
                 grid[path] = axis.values() if isinstance(axis, Range) else axis
         results = qjax.sweep(
-            self.queue, grid, measures=self.measures, gradients=self.gradients, method=self.method, tol=self.tol
+            self.queue,
+            None if self.sample else grid,
+            points=self.sample,
+            measures=self.measures,
+            gradients=self.gradients,
+            method=self.method,
+            tol=self.tol,
+            store=store,
+            client=client,
+            overwrite=overwrite,
         )
         return results.assign_attrs(title=self.title) if self.title else results
 
-    def _require_memory(self) -> None:
+    def _require_memory(self, for_results: bool) -> None:
         """A sweep checks this too, but only once its axes exist, and a range alone may not fit."""
         lengths = [len(axis) for axis in self.grid.values()]
+        if not for_results:
+            require_memory(sum(lengths), 8 * 4, " along one axis, since even with a store the axes are kept in memory")
+            return
         points = math.prod(lengths)
         results = len(self.measures or self.queue.measures) * (1 + len(self.gradients or ())) + 1
         copies_of_axes = 4 * sum(lengths) // points
@@ -80,9 +97,9 @@ def _from_table(table: dict[str, Any]) -> Spec:
     _check_keys(table)
     with at("model"):
         model = find_model(table["model"])
-    queue, grid = _read_queue_and_grid(model, table.get("parameters", {}), table.get("grid", {}))
+    queue, grid, sample = _read_queue_and_points(model, table)
     asked = {key: table.get(key) for key in ("measures", "gradients", "method", "tol", "title")}
-    spec = Spec(queue, grid, **asked)
+    spec = Spec(queue, grid, **asked, sample=sample)
     with at("method"):
         method = queue.choose_method(spec.method)
     with at("measures"):
@@ -109,28 +126,38 @@ def _check_keys(table: dict[str, Any]) -> None:
         raise ValueError(f'model is missing; add model = "NAME" at the top, with one of: {", ".join(BUILT_IN)}')
 
 
-def _read_queue_and_grid(
-    model: type[Model], fixed: dict[str, Any], table: dict[str, Any]
-) -> tuple[Model, dict[str, GridAxis]]:
-    varied: dict[str, Any] = {}
-    with at("grid"):
-        for path, values in by_path(model, table):
-            name, _, inner = path.partition(".")
-            require_known(f"{model.__name__} parameter", name, model.parameters)
-            if path in varied:
-                raise ValueError(f"{path} is given twice; remove one")
-            if path in fixed:
-                raise ValueError(f"{path} is in both [parameters] and [grid]; remove it from one")
-            if inner == "law":
-                raise ValueError(f"{path} cannot be swept; set it in [parameters], or give {name} a list of laws")
-            varied[path] = values
-        for path in (*varied, *fixed):
-            if "." in path and (name := path.partition(".")[0]) in varied:
-                raise ValueError(f"{path} cannot be given while {name} is on the grid; remove one of them")
+def _read_queue_and_points(model: type[Model], table: dict[str, Any]) -> tuple[Model, dict[str, GridAxis], Any]:
+    """The queue, its grid, and its sample or None."""
+    fixed, sampled = table.get("parameters", {}), "sample" in table
+    if sampled and "grid" in table:
+        raise ValueError("there is both a [grid] and a [sample]; remove one")
+    with at(heading := "sample" if sampled else "grid"):
+        varied = _read_varied(model, fixed, ranges_of(table["sample"]) if sampled else table.get("grid", {}), heading)
     with at("parameters"):
         queue = build_queue(model, fixed, varied)
+    if sampled:
+        return queue, {}, read_sample(queue, table["sample"], varied)
     grid = {}
     for path, values in varied.items():
         with at(f"grid.{path}"):
             grid[path] = read_axis(path, queue.kind_of(path), values)
-    return queue, grid
+    return queue, grid, None
+
+
+def _read_varied(model: type[Model], fixed: dict[str, Any], table: dict[str, Any], heading: str) -> dict[str, Any]:
+    """The entries of a grid, or the ranges of a sample, by path."""
+    varied: dict[str, Any] = {}
+    for path, values in by_path(model, table):
+        name, _, inner = path.partition(".")
+        require_known(f"{model.__name__} parameter", name, model.parameters)
+        if path in varied:
+            raise ValueError(f"{path} is given twice; remove one")
+        if path in fixed:
+            raise ValueError(f"{path} is in both [parameters] and [{heading}]; remove it from one")
+        if inner == "law":
+            raise ValueError(f"{path} cannot be swept; set it in [parameters], or give {name} a list of laws")
+        varied[path] = values
+    for path in (*varied, *fixed):
+        if "." in path and (name := path.partition(".")[0]) in varied:
+            raise ValueError(f"{path} cannot be given while {name} is on the {heading}; remove one of them")
+    return varied

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qjax.io.columns import Column, all_columns
-from qjax.io.files import replacing
+from qjax.io.files import STORE_FORMAT, replacing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,3 +60,4 @@ def _write_netcdf(results: "xr.Dataset", file: BinaryIO) -> None:
 
 
 TABLE_FORMATS: dict[str, Callable[["xr.Dataset", BinaryIO], None]] = {".csv": _write_csv, ".nc": _write_netcdf}
+OUTPUT_FORMATS = (*TABLE_FORMATS, STORE_FORMAT)

@@ -1,1 +1,1 @@
-"""Sweeps: a model solved at many points, in chunks, on every core."""
+"""Sweeps: a model solved at many points, on every core, device or worker, in memory or into a store."""

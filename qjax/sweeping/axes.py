@@ -1,6 +1,6 @@
 """One swept parameter: its values as the user sees them, and as the kernels do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from qjax.core.kinds import Choice, Count, Interval, as_numbers, bound_for
 from qjax.core.model import Model
 from qjax.core.names import ArgumentError
+from qjax.sweeping.spelling import spelled
 
 IMPOSSIBLE = -1
 
@@ -34,6 +35,10 @@ class Axis:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def __getitem__(self, part: slice) -> "Axis":
+        numbers, setting = (None if x is None else x[part] for x in (self.numbers, self.setting))
+        return replace(self, labels=self.labels[part], numbers=numbers, setting=setting)
 
 
 def read_axis(queue: Model, path: str, values: Any, *, strict: bool) -> Axis:
@@ -71,11 +76,11 @@ def _listed_axis(queue: Model, path: str, values: Any, strict: bool) -> Axis:
     seen: dict[str, tuple[str, int]] = {}
 
     def look_up(value: Any) -> tuple[str, int]:
-        text = value if isinstance(value, str) else repr(value.tolist() if hasattr(value, "tolist") else value)
+        text = value if isinstance(value, str) else spelled(value)
         if text not in seen:
             try:
                 settings.append(kind.convert(path, value))
-                seen[text] = text if isinstance(kind, Choice) else repr(settings[-1]), len(settings) - 1
+                seen[text] = text if isinstance(kind, Choice) else spelled(settings[-1]), len(settings) - 1
             except ValueError:
                 if strict:
                     raise

@@ -1,9 +1,9 @@
-"""Where a sweep's points are: on a grid, or in rows. Either way they are numbered, and made only on demand."""
+"""Where a sweep's points are: on a grid, in rows or in a sample. They are numbered, and made only on demand."""
 
 import abc
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,17 @@ from numpy.typing import NDArray
 from qjax.core.model import Model
 from qjax.core.names import ArgumentError
 from qjax.sweeping.axes import Axis, read_axis
+from qjax.sweeping.blocks import Region
+from qjax.sweeping.samples import Sample, read_range
+from qjax.sweeping.sequences import UnitPoints
 
 
 @dataclass(frozen=True)
 class Design(abc.ABC):
-    """A sweep's points."""
+    """A sweep's points. `index` holds the user's names for them, if they have any."""
 
     axes: tuple[Axis, ...]
+    index: NDArray[Any] | None = field(default=None, kw_only=True)
 
     @property
     @abc.abstractmethod
@@ -29,15 +33,28 @@ class Design(abc.ABC):
     @property
     @abc.abstractmethod
     def coords(self) -> dict[str, Any]:
-        """The result's coordinates."""
+        """The result's coordinates, but for those that are `drawn`. They may share memory with the user's arrays."""
 
     @abc.abstractmethod
     def pick(self, axis: Axis, values: NDArray[Any], start: int, stop: int) -> NDArray[Any]:
         """Of `values`, which run along `axis`, the one at each point from `start` to `stop`."""
 
+    @abc.abstractmethod
+    def part(self, region: Region) -> "Design":
+        """The points in a slice of each dimension, as a design that holds no more than they need."""
+
+    @property
+    def drawn(self) -> tuple[Axis, ...]:
+        """The axes whose values are made along with the results."""
+        return ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes.values())
+
     @property
     def size(self) -> int:
-        return math.prod(self.sizes.values())
+        return math.prod(self.shape)
 
 
 class Grid(Design):
@@ -49,22 +66,22 @@ class Grid(Design):
 
     @property
     def coords(self) -> dict[str, Any]:
-        return {axis.path: (axis.path, axis.labels.copy()) for axis in self.axes}
+        return {axis.path: (axis.path, axis.labels) for axis in self.axes}
 
     def pick(self, axis: Axis, values: NDArray[Any], start: int, stop: int) -> NDArray[Any]:
-        run = math.prod(list(self.sizes.values())[list(self.sizes).index(axis.path) + 1 :])
+        run = math.prod(self.shape[list(self.sizes).index(axis.path) + 1 :])
         first, last = start // run, (stop - 1) // run
         picked = values[np.arange(first, last + 1) % len(values)]
         if run == 1:
             return picked
         return picked.repeat(np.diff(np.clip(np.arange(first, last + 2) * run, start, stop)).astype(int))
 
+    def part(self, region: Region) -> Design:
+        return Grid(tuple(axis[side] for axis, side in zip(self.axes, region, strict=True)))
 
-@dataclass(frozen=True)
+
 class Rows(Design):
     """One point for each position along the axes, which are equally long."""
-
-    index: NDArray[Any] | None = None
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -72,25 +89,65 @@ class Rows(Design):
 
     @property
     def coords(self) -> dict[str, Any]:
-        columns = {axis.path: ("point", axis.labels.copy()) for axis in self.axes}
+        columns = {axis.path: ("point", axis.labels) for axis in self.axes}
         return columns | {"point": pd.RangeIndex(self.size) if self.index is None else self.index}
 
     def pick(self, axis: Axis, values: NDArray[Any], start: int, stop: int) -> NDArray[Any]:
         return values[start:stop]
+
+    def part(self, region: Region) -> Design:
+        return Rows(tuple(axis[region[0]] for axis in self.axes))
+
+
+@dataclass(frozen=True)
+class Sampled(Design):
+    """The points of a sequence that have these `numbers`, stretched over each axis by its scale (see `read_range`)."""
+
+    scales: tuple[str, ...]
+    sequence: UnitPoints
+    numbers: range
+    description: dict[str, str]
+
+    @classmethod
+    def read(cls, queue: Model, sample: Sample) -> "Sampled":
+        axes, scales = zip(*(read_range(queue, str(path), x) for path, x in sample.ranges.items()), strict=True)
+        description = {"sample": f"{type(sample).__name__} of {sample.size:,} points with seed {sample.seed}"}
+        description["sampled ranges"] = ", ".join(f"{axis.path} ({x})" for axis, x in zip(axes, scales, strict=True))
+        return cls(axes, scales, sample._unit_points(), range(sample.size), description)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {"point": len(self.numbers)}
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        return {"point": pd.RangeIndex(self.size)}
+
+    @property
+    def drawn(self) -> tuple[Axis, ...]:
+        return self.axes
+
+    def pick(self, axis: Axis, values: NDArray[Any], start: int, stop: int) -> NDArray[Any]:
+        dimension = [other.path for other in self.axes].index(axis.path)
+        unit = self.sequence.coordinate(dimension, self.numbers.start + start, self.numbers.start + stop)
+        if self.scales[dimension] == "whole":
+            return values.take((unit * len(values)).astype(int), mode="clip")
+        if self.scales[dimension] == "log":
+            low, high = np.log(values)
+            return np.exp(low + (high - low) * unit).clip(*values)
+        low, high = values
+        return (low + (high - low) * unit).clip(low, high)
+
+    def part(self, region: Region) -> Design:
+        return replace(self, numbers=self.numbers[region[0]])
 
 
 def read_design(queue: Model, grid: Any, points: Any) -> Design:
     """The design that `sweep`'s arguments describe."""
     if (grid is None) == (points is None):
         raise ArgumentError("give either a grid, {name: values}, or points={name: column}")
-    table = grid if points is None else points
-    if not (isinstance(table, Mapping) or (isinstance(table, pd.DataFrame) and grid is None)):
-        raise ArgumentError(
-            f"a grid is a dict of lists, and points= is a dict of columns or a DataFrame; got {type(table).__name__}"
-        )
-    axes = tuple(read_axis(queue, str(path), values, strict=points is None) for path, values in table.items())
-
-    paths = [axis.path for axis in axes]
+    design = Sampled.read(queue, points) if isinstance(points, Sample) else _read_table(queue, grid, points)
+    paths = [axis.path for axis in design.axes]
     for path in paths:
         if paths.count(path) > 1:
             raise ValueError(f"{path} is given twice")
@@ -99,10 +156,20 @@ def read_design(queue: Model, grid: Any, points: Any) -> Design:
     for path, value in queue.reals().items():
         if np.ndim(value) and not {path, path.partition(".")[0]} & set(paths):
             raise ValueError(f"{path} is an array on the queue; give its values in the grid or points instead")
+    return design
 
+
+def _read_table(queue: Model, grid: Any, points: Any) -> Design:
+    table = grid if points is None else points
+    if not (isinstance(table, Mapping) or (isinstance(table, pd.DataFrame) and grid is None)):
+        raise ArgumentError(
+            "a grid is a dict of lists, and points= is a dict of columns, a DataFrame or a sample; "
+            f"got {type(table).__name__}"
+        )
+    axes = tuple(read_axis(queue, str(path), values, strict=points is None) for path, values in table.items())
     if points is None:
         return Grid(axes)
     if len({len(axis) for axis in axes}) != 1:
         lengths = ", ".join(f"{axis.path} has {len(axis):,}" for axis in axes)
         raise ValueError(f"points= needs one or more columns of the same length; {lengths or 'it has none'}")
-    return Rows(axes, points.index.to_numpy() if isinstance(points, pd.DataFrame) else None)
+    return Rows(axes, index=points.index.to_numpy() if isinstance(points, pd.DataFrame) else None)

@@ -1,38 +1,64 @@
-"""The compiled part of a sweep: one task over one chunk of points.
+"""The compiled part of a sweep: one task over one batch of points, on each device.
 
-A chunk's arrays always have the same shape, and the number of points in use is an argument. So one compile serves
-every size of sweep, every choice of real axes and all their values.
+A batch's arrays always have the same shape, and the number of points in use is an argument. So on a CPU one compile
+serves every size of sweep, every choice of real axes and all their values.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
 
 from qjax.core.lanes import split
 from qjax.core.model import Model
 from qjax.numerics.fusing import as_one_kernel
-from qjax.numerics.tiles import tile_width
 from qjax.sweeping.task import Task
 
-CHUNK = 32_768
+
+class Batch(NamedTuple):
+    """How one call is laid out: each of the `devices` has `lanes` lanes, and works through them `width` at a time."""
+
+    lanes: int
+    width: int
+    devices: tuple[Any, ...]
+
+    @property
+    def points(self) -> int:
+        return self.lanes * len(self.devices)
 
 
-@functools.partial(jax.jit, static_argnames="task")
-def run_chunk(task: Task, template: Model, columns: Array, count: Array, tol: Array) -> dict[str, Array]:
-    """The task's results for the first `count` points. `columns` has a row for each leaf of `template` that varies."""
-    width, tile = tile_width(CHUNK), split(template)[1]
+@functools.partial(jax.jit, static_argnames=("task", "batch"))
+def run_batch(task: Task, batch: Batch, template: Model, columns: Array, count: Array, tol: Array) -> dict[str, Array]:
+    """The task's results in the first `count` lanes of each device, the devices on the first axis.
+
+    `columns` runs over the devices, the leaves of `template` that vary, and the lanes.
+    """
+
+    def on_device(columns: Array, template: Model, count: Array, tol: Array) -> dict[str, Array]:
+        return {name: x[None] for name, x in _run_tiles(task, batch.width, template, columns[0], count, tol).items()}
+
+    if len(batch.devices) == 1:
+        return on_device(columns, template, count, tol)
+    mesh, own, shared = Mesh(np.array(batch.devices), "device"), PartitionSpec("device"), PartitionSpec()
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(own, *[shared] * 3), out_specs=own, check_vma=False)
+    return sharded(columns, template, count, tol)
+
+
+def _run_tiles(task: Task, width: int, template: Model, columns: Array, count: Array, tol: Array) -> dict[str, Array]:
+    tile, (rows, lanes) = split(template)[1], columns.shape
     one_tile = as_one_kernel(lambda columns, tol: task(tile(columns), tol))
 
     def at(start: Any) -> dict[str, Array]:
-        return one_tile([lax.dynamic_slice(columns, (row, start), (1, width))[0] for row in range(len(columns))], tol)
+        return one_tile([lax.dynamic_slice(columns, (row, start), (1, width))[0] for row in range(rows)], tol)
 
     def advance(i: Any, results: dict[str, Array]) -> dict[str, Array]:
         return {
             name: lax.dynamic_update_slice_in_dim(results[name], x, i * width, -1) for name, x in at(i * width).items()
         }
 
-    empty = {name: jnp.zeros((*x.shape[:-1], CHUNK), x.dtype) for name, x in jax.eval_shape(at, count).items()}
+    empty = {name: jnp.zeros((*x.shape[:-1], lanes), x.dtype) for name, x in jax.eval_shape(at, count).items()}
     return lax.fori_loop(0, (count + width - 1) // width, advance, empty)

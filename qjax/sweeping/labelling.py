@@ -1,17 +1,18 @@
 """A sweep's results as a labelled Dataset, and the note on points that have no answer."""
 
 import logging
+import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from qjax._version import __version__
-from qjax.core.laws import Law
 from qjax.core.model import Model
-from qjax.core.solution import count_statuses
 from qjax.core.status import Status
 from qjax.sweeping.plan import Plan, Results
+from qjax.sweeping.spelling import spelled
 from qjax.sweeping.task import Variable
 
 _ALWAYS = {
@@ -30,31 +31,44 @@ def fixed_parameters(queue: Model, varied: set[str]) -> dict[str, Any]:
     for name in queue.parameters:
         value = getattr(queue, name)
         if name not in varied:
-            swept_inside = any(path.startswith(f"{name}.") for path in varied)
-            fixed[name] = (type(value).__name__ if swept_inside else repr(value)) if isinstance(value, Law) else value
+            if any(path.startswith(f"{name}.") for path in varied):
+                value = type(value).__name__
+            fixed[name] = value if isinstance(value, str | numbers.Real) else spelled(value)
     return fixed
 
 
-def labelled(queue: Model, plan: Plan, results: Results) -> xr.Dataset:
-    """The task's variables, then `status` and `error`, over the design's dimensions."""
-    design, described = plan.design, plan.task.variables(queue) | _ALWAYS
-    variables, coords = {}, design.coords
+def outline(plan: Plan) -> tuple[dict[str, tuple[list[str], dict[str, Any]]], xr.Dataset]:
+    """The dimensions and attributes of each result, in order, and a Dataset of all else: coordinates and attributes."""
+    queue, design = plan.queue, plan.design
+    described = plan.task.variables(queue) | _ALWAYS
+    variables: dict[str, Any] = {axis.path: (list(design.sizes), {}) for axis in design.drawn}
+    coords = design.coords
     for name, (meaning, dimension, labels) in described.items():
-        sizes = design.sizes | ({dimension: len(labels)} if dimension else {})
         attrs = {"long_name": meaning} | (_STATUS_FLAGS if name == "status" else {})
-        variables[name] = xr.Variable(list(sizes), results[name].T.reshape(tuple(sizes.values())), attrs)
+        variables[name] = [*design.sizes, *([dimension] if dimension else [])], attrs
         coords |= {dimension: np.array(labels, object)} if dimension else {}
     fixed = fixed_parameters(queue, {axis.path for axis in design.axes} | set(described))
     settings = {**plan.task.attrs(queue), "tol": float(plan.tol), "qjax_version": __version__}
-    return xr.Dataset(variables, coords, {"model": type(queue).__name__, **fixed, **settings})
+    return variables, xr.Dataset(coords=coords, attrs={"model": type(queue).__name__, **fixed, **settings})
 
 
-def report(status: Any) -> None:
+def labelled(plan: Plan, results: Results | dict[str, xr.Variable]) -> xr.Dataset:
+    """The task's variables, then `status` and `error`, from flat arrays or from the variables of a store."""
+    outlines, frame = outline(plan)
+    variables = {}
+    for name, (dimensions, attrs) in outlines.items():
+        if isinstance(x := results[name], np.ndarray):
+            x = xr.Variable(dimensions, x.T.reshape(plan.design.shape + x.shape[:-1]))
+        x.attrs, x.encoding = attrs, {}
+        variables[name] = x
+    drawn = [axis.path for axis in plan.design.drawn]
+    return xr.Dataset(variables, frame.copy(deep=True).coords, frame.attrs).set_coords(drawn)
+
+
+def report(counts: Mapping[Status, int]) -> None:
     """Say once, through the `qjax` logger and so by default on standard error, how many points have no answer."""
-    if np.any(status):
-        counts = [
-            f"{count:,} {code.name.lower().replace('_', ' ')}" for code, count in count_statuses(status).items() if code
-        ]
+    failures = [f"{counts[code]:,} {code.name.lower().replace('_', ' ')}" for code in sorted(counts) if code]
+    if failures:
         logging.getLogger("qjax").warning(
-            "Points without an answer, of %s: %s.", f"{np.size(status):,}", ", ".join(counts)
+            "Points without an answer, of %s: %s.", f"{sum(counts.values()):,}", ", ".join(failures)
         )

@@ -6,6 +6,7 @@ from pathlib import Path
 import psutil
 
 _CONTAINER_LIMITS = Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_USE_A_STORE = ", or use a store: --out NAME.zarr (in Python, store=)"
 
 
 class SweepTooLarge(MemoryError, ValueError):
@@ -21,11 +22,11 @@ def available_memory() -> int:
     return min(limits)
 
 
-def require_memory(points: int, bytes_per_point: int) -> None:
+def require_memory(points: int, bytes_per_point: int, advice: str = _USE_A_STORE) -> None:
     """Raise `SweepTooLarge` unless so many points fit."""
     needed, available = points * bytes_per_point, available_memory()
     if needed > available:
         raise SweepTooLarge(
             f"a sweep of {points:,} points needs {needed / 2**30:,.1f} GiB of memory, and {available / 2**30:,.1f} GiB "
-            "are free; ask for fewer points, measures or gradients"
+            f"are free; ask for fewer points, measures or gradients{advice}"
         )

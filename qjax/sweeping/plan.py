@@ -1,7 +1,10 @@
 """From a range of a design's points to their results."""
 
+import functools
+import math
 import threading
 from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +14,18 @@ from qjax.core.kinds import Count, Padded, bound_for
 from qjax.core.lanes import prepared, split
 from qjax.core.model import Model
 from qjax.core.status import Status
-from qjax.numerics.tiles import tile_width
-from qjax.sweeping.axes import IMPOSSIBLE
+from qjax.sweeping.axes import IMPOSSIBLE, Axis
 from qjax.sweeping.design import Design
-from qjax.sweeping.kernel import CHUNK, run_chunk
+from qjax.sweeping.devices import Hardware, find_hardware
+from qjax.sweeping.kernel import Batch, run_batch
 from qjax.sweeping.task import Task
 
 Results = dict[str, NDArray[Any]]  # by name, the points on the last axis
+Layout = dict[str, tuple[tuple[int, ...], np.dtype[Any]]]  # by name, the shape for one point and the dtype
+
+
+def bytes_per_point(layout: Layout) -> int:
+    return sum(math.prod(shape) * dtype.itemsize for shape, dtype in layout.values())
 
 
 class _Variant(NamedTuple):
@@ -25,55 +33,86 @@ class _Variant(NamedTuple):
 
     template: Model
     sources: list[Any]
+    batch: Batch
 
 
+@dataclass(frozen=True, eq=False)
 class Plan:
-    """A task to do at every point of a design. `compute` may be called from several threads at once."""
+    """A task to do at every point of a design. `compute` may be called from several threads at once.
 
-    def __init__(self, queue: Model, design: Design, task: Task, tol: NDArray[Any]) -> None:
-        self.design, self.task, self.tol = design, task, tol
-        self._queue = queue.unchecked({path: 1.0 for path, value in queue.reals().items() if np.ndim(value)})
-        self._structural = [axis for axis in design.axes if axis.setting is not None]
-        self._variants: dict[tuple[int, ...], _Variant] = {}
-        self._compiling = threading.Lock()
+    `at_once` is the most points that it will be asked for in one call, which bounds the batch on a GPU.
+    """
 
-    def layout(self) -> dict[str, tuple[tuple[int, ...], np.dtype[Any]]]:
-        """The shape for one point, and the dtype, of each result."""
-        first = tuple(0 if axis.settings else IMPOSSIBLE for axis in self._structural)
-        template, sources = self._build(first)
-        columns = np.empty((len(sources), CHUNK), self.tol.dtype)
-        shapes = run_chunk.eval_shape(self.task, template, columns, 0, self.tol)
-        return {name: (x.shape[:-1], x.dtype) for name, x in shapes.items()}
+    queue: Model
+    design: Design
+    task: Task
+    tol: NDArray[Any]
+    at_once: int
+    hardware: Hardware = field(default_factory=lambda: find_hardware())
+    _variants: dict[tuple[int, ...], _Variant] = field(default_factory=dict)
+    _compiling: Any = field(default_factory=threading.Lock)
+
+    def over(self, part: Design) -> "Plan":
+        """The plan for a part of the design. It shares what has been compiled."""
+        return replace(self, design=part)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process finds its own hardware, and compiles for itself."""
+        return Plan, (self.queue, self.design, self.task, self.tol, self.at_once)
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        """What `compute` gives: the task's results, and the values of parameters that are drawn at random."""
+        variant = self._build(tuple(0 if axis.settings else IMPOSSIBLE for axis in self._structural))
+        shapes = run_batch.eval_shape(*self._arguments(variant, None, 0))
+        drawn: Layout = {axis.path: ((), axis.labels.dtype) for axis in self.design.drawn}
+        return {name: (x.shape[1:-1], x.dtype) for name, x in shapes.items()} | drawn
 
     def compute(self, start: int, stop: int, into: Results) -> None:
-        """Write the results of at most `CHUNK` points into arrays of that many."""
+        """Write the results of at most `hardware.most_points` points into arrays of that many."""
+        design, into = self.design, dict(into)
         numbers = {
-            axis.path: self.design.pick(axis, axis.numbers, start, stop)
-            for axis in self.design.axes
-            if axis.numbers is not None
+            axis.path: design.pick(axis, axis.numbers, start, stop) for axis in design.axes if axis.numbers is not None
         }
-        for key, points, count in self._groups(start, stop):
+        for axis in design.drawn:
+            real = axis.setting is None
+            into.pop(axis.path)[:] = numbers[axis.path] if real else design.pick(axis, axis.labels, start, stop)
+        for key, points, count in self._batches(start, stop):
             if IMPOSSIBLE in key:
                 for name, array in into.items():
                     array[..., points] = Status.INVALID if name == "status" else np.nan
                 continue
             results = self._run(self._variant(key), {path: x[points] for path, x in numbers.items()}, count)
             for name, array in into.items():
-                array[..., points] = np.asarray(results[name])[..., :count]
+                array[..., points] = results[name]
 
-    def _groups(self, start: int, stop: int) -> Iterator[tuple[tuple[int, ...], Any, int]]:
-        """The points that share a structure: its key, an index to them, and their number."""
+    @property
+    def _structural(self) -> list[Axis]:
+        return [axis for axis in self.design.axes if axis.setting is not None]
+
+    def _batches(self, start: int, stop: int) -> Iterator[tuple[tuple[int, ...], Any, int]]:
+        """Points that share a structure and fit one batch: its key, an index to them, and their number."""
+        for key, group in self._groups(start, stop):
+            size = stop - start if group is None else len(group)
+            most = size if IMPOSSIBLE in key else self._variant(key).batch.points
+            for first in range(0, size, most):
+                some = slice(first, first + most)
+                yield key, some if group is None else group[some], min(most, size - first)
+
+    def _groups(self, start: int, stop: int) -> Iterator[tuple[tuple[int, ...], NDArray[Any] | None]]:
+        """Each structure's key, and the points that have it, or None if all do."""
         if not self._structural:
-            yield (), slice(None), stop - start
+            yield (), None
             return
         keys = np.stack([self.design.pick(axis, np.asarray(axis.setting), start, stop) for axis in self._structural])
         order = np.lexsort(keys)
         for points in np.split(order, np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1):
-            yield tuple(keys[:, points[0]].tolist()), points, len(points)
+            yield tuple(keys[:, points[0]].tolist()), points
 
     def _build(self, key: tuple[int, ...]) -> _Variant:
         chosen = {axis.path: axis.settings[i] for axis, i in zip(self._structural, key, strict=True) if i != IMPOSSIBLE}
-        queue = self._queue.unchecked(chosen)
+        scalars = {path: 1.0 for path, value in self.queue.reals().items() if np.ndim(value)}
+        queue = self.queue.unchecked(scalars).unchecked(chosen)
         values, template = {path: value for path, _, value in queue.walk()}, prepared(queue)
         marks: dict[str, Any] = {axis.path: axis.path for axis in self.design.axes if axis.numbers is not None}
         marks |= {
@@ -81,7 +120,7 @@ class Plan:
             for path in marks
             if isinstance(queue.kind_of(path), Count)
         }
-        return _Variant(template, split(template.unchecked(marks))[0])
+        return _Variant(template, split(template.unchecked(marks))[0], self.hardware.narrow_batch)
 
     def _variant(self, key: tuple[int, ...]) -> _Variant:
         """The variant, compiled. One thread does that while the others wait, or each would compile it too."""
@@ -89,16 +128,41 @@ class Plan:
             with self._compiling:
                 if key not in self._variants:
                     variant = self._build(key)
-                    self._run(
-                        variant, {source: np.empty(0) for source in variant.sources if isinstance(source, str)}, 0
-                    )
+                    batch = self.hardware.batch_for(self.at_once, functools.partial(self._bytes_for, variant))
+                    variant = variant._replace(batch=batch)
+                    self._run(variant, None, 0)
                     self._variants[key] = variant
         return self._variants[key]
 
-    def _run(self, variant: _Variant, numbers: Results, count: int) -> Any:
-        columns = np.empty((len(variant.sources), CHUNK), self.tol.dtype)
-        with np.errstate(over="ignore"):
-            for column, source in zip(columns, variant.sources, strict=True):
-                column[:count] = numbers[source] if isinstance(source, str) else source
-        columns[:, count : count + tile_width(CHUNK)] = np.nan
-        return run_chunk(self.task, variant.template, columns, count, self.tol)
+    def _bytes_for(self, variant: _Variant, batch: Batch) -> int:
+        compiled = run_batch.lower(*self._arguments(variant._replace(batch=batch), None, 0)).compile()
+        use: Any = compiled.memory_analysis()
+        return use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes
+
+    def _run(self, variant: _Variant, numbers: Results | None, count: int) -> Results:
+        shares = _shares(count, len(variant.batch.devices))
+        results = {}
+        for name, array in run_batch(*self._arguments(variant, numbers, count)).items():
+            parts = [x[..., : len(share)] for x, share in zip(np.asarray(array), shares, strict=True)]
+            results[name] = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+        return results
+
+    def _arguments(self, variant: _Variant, numbers: Results | None, count: int) -> tuple[Any, ...]:
+        """The arguments of `run_batch` for `count` points. Spare lanes are switched off."""
+        template, sources, batch = variant
+        shares = _shares(count, len(batch.devices))
+        columns = np.empty((len(shares), len(sources), batch.lanes), self.tol.dtype)
+        for own, share in zip(columns, shares, strict=True):
+            own[:, len(share) : len(shares[0]) + batch.width] = np.nan
+            if numbers is not None:
+                with np.errstate(over="ignore"):
+                    for column, source in zip(own, sources, strict=True):
+                        swept = isinstance(source, str)
+                        column[: len(share)] = numbers[source][share.start : share.stop] if swept else source
+        return self.task, batch, template, columns, len(shares[0]), self.tol
+
+
+def _shares(count: int, devices: int) -> list[range]:
+    """The points that each device gets. The first has the most."""
+    each = -(-count // devices)
+    return [range(count)[i * each : (i + 1) * each] for i in range(devices)]

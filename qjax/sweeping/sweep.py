@@ -1,5 +1,6 @@
 """The public entry to sweeps."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import xarray as xr
 from qjax.core.kinds import Choice, is_traced
 from qjax.core.model import Model, tolerance
 from qjax.core.names import ArgumentError
+from qjax.core.solution import count_statuses
 from qjax.sweeping.design import Design, read_design
 from qjax.sweeping.labelling import labelled, report
 from qjax.sweeping.measuring import Measuring
@@ -26,21 +28,29 @@ def sweep(
     method: str | None = None,
     tol: float | None = None,
     progress: bool | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    overwrite: bool = False,
 ) -> xr.Dataset:
     """Solve a queue at many points, on every core.
 
     Args:
         queue: the model, holding the parameters that are not swept.
         grid: values for some parameters, by name; every combination is solved. Each becomes a dimension.
-        points: instead of a grid, equally long columns by name, or a DataFrame. The dimension is `point`.
+        points: instead of a grid, equally long columns by name, a DataFrame, or a `Sobol` or `LatinHypercube`
+            sample. The dimension is `point`.
         measures: which measures to keep; by default all.
         gradients: real parameters in which to differentiate each measure, giving `d_<measure>` over `wrt`.
         method, tol: as for `solve`.
         progress: whether to show a progress bar; by default a long sweep does, in a terminal or a notebook.
+        store: a Zarr folder to write the results to, so that they take no memory. The same call finishes a store that
+            was interrupted. One that holds another sweep raises `ValueError`.
+        client: a `dask.distributed.Client`, whose workers then do the solving.
+        overwrite: whether to replace the store, if qjax made it, and start again.
 
     Returns:
         The measures, their gradients, `status` and `error`. The attributes hold the model's name, the fixed
-        parameters, the method, the tolerance and the version of qjax.
+        parameters, the method, the tolerance and the version of qjax. With a store, values are read on demand.
 
     >>> import qjax
     >>> queue = qjax.models.DeterministicBalking(arrival_rate=1, service_time=1, join_prob=0.8, capacity=5)
@@ -55,15 +65,33 @@ def sweep(
             raise ValueError(
                 f"there is no gradient in {inside[0]} while {axis.path} is swept; sweep {inside[0]} instead"
             )
-    return execute(queue, design, task, tol=tol, progress=progress)
+    return execute(queue, design, task, tol=tol, progress=progress, store=store, client=client, overwrite=overwrite)
 
 
-def execute(queue: Model, design: Design, task: Task, *, tol: float | None, progress: bool | None) -> xr.Dataset:
+def execute(
+    queue: Model,
+    design: Design,
+    task: Task,
+    *,
+    tol: float | None,
+    progress: bool | None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    overwrite: bool = False,
+) -> xr.Dataset:
     """Do a task at every point of a design: what sweeps of solves and of optimisations share."""
-    plan = Plan(queue, design, task, tolerance(tol))
-    results = run_in_memory(plan, progress)
-    report(results["status"])
-    return labelled(queue, plan, results)
+    if client is not None and not hasattr(client, "nthreads"):
+        raise ArgumentError(f"client must be a dask.distributed.Client, not {client!r}")
+    if not isinstance(overwrite, bool) or (overwrite and store is None):
+        raise ArgumentError("overwrite is True or False, and needs a store to replace")
+    plan = Plan(queue, design, task, tolerance(tol), at_once=design.size)
+    if store is not None:
+        from qjax.sweeping.resuming import sweep_into  # it brings in zarr
+
+        return sweep_into(store, plan, client=client, overwrite=overwrite, progress=progress)
+    results = run_in_memory(plan, client, progress)
+    report(count_statuses(results["status"]))
+    return labelled(plan, results)
 
 
 def require_plain_queue(queue: Any) -> None:

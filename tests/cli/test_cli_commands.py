@@ -145,7 +145,7 @@ def test_a_narrow_terminal_cuts_nothing(qjax_, monkeypatch, line, width):
 
 
 def test_ctrl_c_ends_quietly(qjax_, monkeypatch):
-    def interrupt(spec):
+    def interrupt(spec, client):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Spec, "run", interrupt)

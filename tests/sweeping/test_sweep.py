@@ -10,7 +10,8 @@ import qjax
 from qjax import Status
 from qjax.core.lanes import prepared
 from qjax.models import BatchVacation, DeterministicBalking, ImpatientVacation, RetrialVacation
-from qjax.sweeping.kernel import CHUNK, run_chunk
+from qjax.sweeping.devices import find_hardware
+from qjax.sweeping.kernel import run_batch
 from qjax.sweeping.measuring import Measuring
 
 QUEUE = ImpatientVacation(4, 5, 2, 2, 0.5)
@@ -147,6 +148,7 @@ def test_the_progress_bar_gives_the_time_left(capsys):
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="tiles are for the CPU")
 def test_a_tile_is_compiled_as_one_kernel():
-    task, columns = Measuring("qbd", ("mean_in_system",), ()), np.zeros((8, CHUNK))
-    text = run_chunk.lower(task, prepared(RETRIAL), columns, 0, np.asarray(1e-10)).compile().as_text()
+    task, batch = Measuring("qbd", ("mean_in_system",), ()), find_hardware().narrow_batch
+    columns = np.zeros((1, 8, batch.lanes))
+    text = run_batch.lower(task, batch, prepared(RETRIAL), columns, 0, np.asarray(1e-10)).compile().as_text()
     assert any(" call(" in line and 'xla_cpu_small_call="true"' in line for line in text.splitlines())

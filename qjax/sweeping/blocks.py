@@ -1,0 +1,66 @@
+"""Cutting a sweep into blocks: the units that a store saves and a cluster hands out."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+FEWEST_POINTS, MOST_POINTS = 1024, 2**20
+MOST_BYTES = 32 * 2**20
+
+Region = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """An array of `shape` cut into numbered boxes of shape `chunks`. Each is a run of consecutive points."""
+
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+
+    @classmethod
+    def of_at_most(cls, points: int, shape: tuple[int, ...]) -> "Blocks":
+        """Whole trailing dimensions, as many as fit, and equal parts of the one before them."""
+        chunks = []
+        for size in reversed([max(size, 1) for size in shape]):
+            chunks.append(_parts(size, _parts(size, points)))
+            points = max(points // size, 1)
+        return cls(shape, tuple(reversed(chunks)))
+
+    @classmethod
+    def for_sweep(cls, shape: tuple[int, ...], bytes_per_point: int) -> "Blocks":
+        """Larger sweeps get larger blocks, which cost less to write, and more of them, so an interrupt loses little."""
+        size = math.prod(shape)
+        points = max(min(32 * math.isqrt(size), size // 16), FEWEST_POINTS)
+        return cls.of_at_most(min(points, MOST_POINTS, max(MOST_BYTES // bytes_per_point, 1)), shape)
+
+    @property
+    def points(self) -> int:
+        """In a block that no edge cuts short."""
+        return math.prod(self.chunks)
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        """The number of blocks along each dimension."""
+        return tuple(map(_parts, self.shape, self.chunks))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def position(self, number: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(number, self.counts)))
+
+    def region(self, number: int) -> Region:
+        boxes = zip(self.position(number), self.chunks, self.shape, strict=True)
+        return tuple(slice(i * chunk, min((i + 1) * chunk, size)) for i, chunk, size in boxes)
+
+    def start_of(self, number: int) -> int:
+        """The number of the block's first point."""
+        return int(np.ravel_multi_index([side.start for side in self.region(number)], self.shape))
+
+    def size_of(self, number: int) -> int:
+        return math.prod(side.stop - side.start for side in self.region(number))
+
+
+def _parts(size: int, each: int) -> int:
+    return -(-size // each)

@@ -1,0 +1,75 @@
+"""What makes two sweeps the same sweep, as text that a store can keep and a message can quote.
+
+The names and the texts are part of the store's format.
+"""
+
+import hashlib
+import importlib.metadata
+from typing import Any
+
+from numpy.typing import NDArray
+
+from qjax._version import __version__
+from qjax.core.record import Record
+from qjax.sweeping.design import Sampled
+from qjax.sweeping.plan import Plan
+from qjax.sweeping.spelling import spelled
+from qjax.sweeping.usercode import UserCode
+
+Identity = dict[str, str]
+
+MOST_QUOTED, LONGEST_QUOTE = 4, 100
+
+
+def identify(plan: Plan) -> Identity:
+    """Everything that the results depend on, but for the versions of packages."""
+    queue, design, task = plan.queue, plan.design, plan.task
+    identity = {"model": type(queue).__name__, "dimensions": ", ".join(design.sizes)}
+    swept = {axis.path for axis in design.axes}
+    for path, _, value in queue.walk():
+        if not any(path == axis or path.startswith(f"{axis}.") for axis in swept):
+            identity[f"parameter {path}"] = type(value).__name__ if isinstance(value, Record) else spelled(value)
+    identity |= {f"parameter {axis.path}": _summary(axis.labels) for axis in design.axes}
+    if design.index is not None:
+        identity["index"] = _summary(design.index)
+    if isinstance(design, Sampled):
+        identity |= design.description
+    variables = task.variables(queue)
+    identity["results"] = ", ".join(variables)
+    identity |= {f"dimension {x.dimension}": ", ".join(x.labels) for x in variables.values() if x.dimension}
+    identity |= {name: spelled(value) for name, value in task.attrs(queue).items()}
+    identity |= {"tol": spelled(plan.tol), "precision": plan.tol.dtype.name}
+    return identity | {f"code of {name}": digest for name, digest in UserCode(queue, task).digests.items()}
+
+
+def package_versions() -> Identity:
+    """Of the packages that can change a result's last bits."""
+    return {"qjax": __version__} | {
+        name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")
+    }
+
+
+def differences(there: Identity, here: Identity, place: str = "in the store") -> str:
+    """The first few differences in words, or nothing if there are none."""
+    changed = [name for name in there | here if there.get(name) != here.get(name)]
+    changed = ["model"] if "model" in changed else changed
+    words = [_difference(name, there.get(name), here.get(name), place) for name in changed[:MOST_QUOTED]]
+    return "; ".join(words + [f"and {len(changed) - MOST_QUOTED} more"] * (len(changed) > MOST_QUOTED))
+
+
+def _difference(name: str, there: str | None, here: str | None, place: str) -> str:
+    if name.startswith("code of ") or max(len(there or ""), len(here or "")) > LONGEST_QUOTE:
+        return f"the {name} has changed"
+    return f"{name}: {there or 'none'} {place}, {here or 'none'} here"
+
+
+def _summary(values: NDArray[Any]) -> str:
+    if len(values) <= 3:
+        return spelled(values)
+    digest = hashlib.sha256()
+    for start in range(0, len(values), 2**16):
+        some = values[start : start + 2**16]
+        numeric = some.dtype.kind in "fiu"
+        digest.update(some.astype(some.dtype.newbyteorder("<")).tobytes() if numeric else spelled(some).encode())
+    first, last = values[[0, -1]].tolist()
+    return f"{len(values):,} values from {first} to {last} (digest {digest.hexdigest()[:16]})"

@@ -1,0 +1,51 @@
+"""The work on one block, which is the same on a thread here and on a worker elsewhere."""
+
+import threading
+from concurrent.futures import CancelledError
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qjax.core.solution import count_statuses
+from qjax.sweeping.blocks import Blocks
+from qjax.sweeping.chunks import ChunkWriter
+from qjax.sweeping.design import Design
+from qjax.sweeping.plan import Layout, Plan
+
+
+@dataclass(frozen=True)
+class Job:
+    """A plan to be done block by block, and the `writer` of its store if it has one."""
+
+    plan: Plan
+    layout: Layout
+    blocks: Blocks
+    writer: ChunkWriter | None
+
+    @classmethod
+    def of(cls, plan: Plan, blocks: Blocks, writer: ChunkWriter | None = None) -> "Job":
+        return cls(replace(plan, at_once=blocks.points), plan.layout, blocks, writer)
+
+    def part(self, number: int) -> Design:
+        return self.plan.design.part(self.blocks.region(number))
+
+    def without_points(self) -> "Job":
+        """A copy that is small enough to send along with every part."""
+        return replace(self, plan=self.plan.over(self.plan.design.part((slice(0, 0),) * len(self.blocks.shape))))
+
+    def run(self, number: int, part: Design, stopped: threading.Event | None = None) -> Any:
+        """Solve a block. Returns its results, or with a store, writes them and returns the count of each status."""
+        plan, step = self.plan.over(part), self.plan.hardware.most_points
+        results = {name: np.empty((part.size, *shape), dtype).T for name, (shape, dtype) in self.layout.items()}
+        for start in range(0, part.size, step):
+            if stopped is not None and stopped.is_set():
+                raise CancelledError
+            if self.writer is not None:
+                self.writer.require_access()
+            stop = min(start + step, part.size)
+            plan.compute(start, stop, {name: array[..., start:stop] for name, array in results.items()})
+        if self.writer is None:
+            return results
+        self.writer.write(number, results)
+        return count_statuses(results["status"])

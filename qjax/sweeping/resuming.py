@@ -1,0 +1,121 @@
+"""A sweep into a store: begin it, go on with it, or refuse it and leave it as it is."""
+
+import contextlib
+import logging
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import xarray as xr
+
+from qjax.core.names import ArgumentError
+from qjax.sweeping import store
+from qjax.sweeping.blocks import Blocks
+from qjax.sweeping.chunks import DRAFTS, Chunks
+from qjax.sweeping.identity import differences
+from qjax.sweeping.labelling import report
+from qjax.sweeping.plan import Plan, bytes_per_point
+from qjax.sweeping.running import run_into_store
+from qjax.sweeping.store import Header
+
+_REPLACE = "choose another name, or replace it with --overwrite (in Python, overwrite=True)"
+
+
+def sweep_into(name: Any, plan: Plan, *, client: Any, overwrite: bool, progress: bool | None) -> xr.Dataset:
+    """Finish the plan's store, and open it."""
+    root, header = _locate(name), Header.of(plan)
+    found = _inspect(root, plan, header, overwrite)  # before the lock, which a read-only folder cannot take
+    if found is None or found[1].size or any(root.glob(f"{DRAFTS}*")):
+        with _locked(root):
+            _remove_leftovers(root)
+            chunks, missing = _inspect(root, plan, header, overwrite) or _begin(root, plan, header)
+            _warn_of_space(chunks, len(missing))
+            with chunks.writing() as writer:
+                for number in missing:  # a block that has lost a file is PENDING again
+                    chunks.file("status", number).unlink(missing_ok=True)
+                report(run_into_store(plan, writer, missing, client, progress))
+    return store.open_results(root, plan)
+
+
+def _locate(name: Any) -> Path:
+    if not isinstance(name, str | os.PathLike) or "://" in str(name) or not str(name):
+        raise ArgumentError(f"store must be the path of a folder on a mounted file system, not {name!r}")
+    root = Path(os.path.realpath(Path(name).expanduser()))
+    if not root.parent.is_dir():
+        raise ValueError(f"there is no folder {root.parent} to hold the store; create it, or choose another")
+    return root
+
+
+def _inspect(root: Path, plan: Plan, header: Header, overwrite: bool) -> tuple[Chunks, Any] | None:
+    """The chunks of this sweep's store and the numbers of the missing blocks, or None if a store is to be made."""
+    if not root.exists() or (root.is_dir() and not any(root.iterdir())):
+        return None
+    if (attributes := store.read_attributes(root)) is None:
+        raise ValueError(f"{root} exists, and is not a store that qjax made; choose another name")
+    if overwrite:
+        return None
+    try:
+        recorded = store.read_header(attributes)
+    except ValueError as error:
+        raise ValueError(f"{root} {error}; {_REPLACE}") from None
+    if changed := differences(recorded.sweep, header.sweep):
+        raise ValueError(f"{root} holds a different sweep: {changed}; {_REPLACE}")
+    if lost := [name for name in plan.layout if not (root / name / "zarr.json").is_file()]:
+        raise ValueError(f"{root} has lost its array {lost[0]}; {_REPLACE}")
+    chunks = Chunks(root, Blocks(plan.design.shape, recorded.chunks), plan.layout)
+    missing = chunks.missing()
+    if missing.size and (changed := differences(recorded.packages, header.packages)):
+        raise ValueError(f"{root} was begun with other packages: {changed}; install those to finish it, {_REPLACE}")
+    return chunks, missing
+
+
+def _begin(root: Path, plan: Plan, header: Header) -> tuple[Chunks, Any]:
+    """Make the store under another name and move it into place, so that it is there whole or not at all."""
+    try:
+        store.create(_beside(root, "new"), plan, header)
+        if root.exists():
+            root.rename(_beside(root, "old"))
+        _beside(root, "new").rename(root)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(root)) from error
+    finally:
+        _remove_leftovers(root)
+    chunks = Chunks(root, Blocks(plan.design.shape, header.chunks), plan.layout)
+    return chunks, chunks.missing()
+
+
+@contextlib.contextmanager
+def _locked(root: Path) -> Iterator[None]:
+    """Hold the right to write the store. The system takes it back from a process that dies."""
+    path = _beside(root, "lock")
+    try:
+        held = filelock.FileLock(path).acquire(blocking=False)
+    except filelock.Timeout:
+        raise ValueError(f"another run is writing {root}; wait for it or stop it, or choose another name") from None
+    with held:
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):  # filelock sees when a file was removed under it, and tries again
+                path.unlink()
+
+
+def _beside(root: Path, role: str) -> Path:
+    return root.with_name(f".{root.name}.qjax-{role}")
+
+
+def _remove_leftovers(root: Path) -> None:
+    for role in ("new", "old"):
+        shutil.rmtree(_beside(root, role), ignore_errors=True)
+
+
+def _warn_of_space(chunks: Chunks, blocks: int) -> None:
+    """Only a warning: a file system may compress or grow, and a full one loses nothing."""
+    needed, free = blocks * chunks.blocks.points * bytes_per_point(chunks.layout), shutil.disk_usage(chunks.root).free
+    if needed > free:
+        logging.getLogger("qjax").warning(
+            "%s needs %s GiB more, and %s GiB are free.", chunks.root, f"{needed / 2**30:,.1f}", f"{free / 2**30:,.1f}"
+        )

@@ -1,0 +1,96 @@
+"""The format of a store: a Zarr 3 group that xarray reads, with attributes that say which sweep it holds."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import BytesCodec
+
+from qjax.sweeping.blocks import Blocks
+from qjax.sweeping.chunks import fill_value
+from qjax.sweeping.identity import Identity, identify, package_versions
+from qjax.sweeping.labelling import labelled, outline
+from qjax.sweeping.plan import Plan, bytes_per_point
+
+FORMAT = 1
+_FORMAT, _SWEEP, _PACKAGES, _CHUNKS = "qjax_format", "qjax_sweep", "qjax_packages", "qjax_chunks"
+
+
+class Header(NamedTuple):
+    """What a store records of the run that began it."""
+
+    sweep: Identity
+    packages: Identity
+    chunks: tuple[int, ...]
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Header":
+        blocks = Blocks.for_sweep(plan.design.shape, bytes_per_point(plan.layout))
+        return cls(identify(plan), package_versions(), blocks.chunks)
+
+
+def read_attributes(root: Path) -> dict[str, Any] | None:
+    """The attributes of one of our stores, of any format. None if that is not what `root` is."""
+    try:
+        attributes = json.loads((root / "zarr.json").read_bytes())["attributes"]
+        return attributes if _FORMAT in attributes else None
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError, KeyError, TypeError):
+        return None
+
+
+def read_header(attributes: dict[str, Any]) -> Header:
+    """The header in a store's attributes, or a `ValueError` that says why there is none."""
+    if attributes[_FORMAT] != FORMAT:
+        raise ValueError(f"has format {attributes[_FORMAT]}, and this version of qjax knows only format {FORMAT}")
+    try:
+        sweep, packages = (dict(json.loads(attributes[key])) for key in (_SWEEP, _PACKAGES))
+        return Header(sweep, packages, tuple(json.loads(attributes[_CHUNKS])))
+    except (KeyError, TypeError, ValueError):
+        raise ValueError("has lost the attributes that say which sweep it holds") from None
+
+
+def create(root: Path, plan: Plan, header: Header) -> None:
+    """Write all but the results, so that every point is `PENDING`."""
+    variables, frame = outline(plan)
+    if plan.design.index is None and "point" in frame.coords:
+        frame = frame.drop_vars("point")  # 0, 1, …, which xarray would load whole
+    frame = frame.assign_coords({name: _as_text(x) for name, x in frame.coords.items() if x.dtype == object})
+    frame.to_zarr(root, mode="w-", zarr_format=3, consolidated=False)
+
+    group = zarr.open_group(root, mode="r+")
+    for name, (shape, dtype) in plan.layout.items():
+        dimensions, attributes = variables[name]
+        group.create_array(
+            name,
+            shape=plan.design.shape + shape,
+            chunks=header.chunks + shape,
+            dtype=dtype,
+            fill_value=fill_value(name, dtype),
+            serializer=BytesCodec(endian="little"),
+            compressors=None,
+            filters=None,
+            chunk_key_encoding={"name": "default", "separator": "."},
+            dimension_names=dimensions,
+            attributes={key: np.asarray(value).tolist() for key, value in attributes.items()},
+        )
+    own = {_FORMAT: FORMAT} | dict(zip((_SWEEP, _PACKAGES, _CHUNKS), map(json.dumps, header), strict=True))
+    columns = [axis.path for axis in plan.design.axes if axis.path not in plan.design.sizes]
+    group.attrs.update(own | ({"coordinates": " ".join(columns)} if columns else {}))
+    with warnings.catch_warnings():  # zarr warns that this is not standard yet, and xarray warns if it is left out
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(root)
+
+
+def _as_text(labels: xr.DataArray) -> xr.Variable:
+    return xr.Variable(labels.dims, np.array([str(label) for label in labels.values], object))
+
+
+def open_results(root: Path, plan: Plan) -> xr.Dataset:
+    """The Dataset that the sweep would give in memory, but read from the store on demand."""
+    stored = xr.open_zarr(root, chunks=None)
+    results = labelled(plan, {name: stored.variables[name] for name in plan.layout})
+    return results.assign_attrs(qjax_version=stored.attrs["qjax_version"])
