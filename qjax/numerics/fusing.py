@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import func
+from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import ad, batching, mlir
 
 _ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
@@ -32,7 +32,7 @@ _LARGEST = 1024  # numbers in an argument, a constant or a reduction
 
 
 def _small(values: Any) -> bool:
-    return all(0 < math.prod(value.type.shape) <= _LARGEST for value in values)
+    return len(values) > 0 and all(0 < math.prod(value.type.shape) <= _LARGEST for value in values)
 
 
 def _fusible(operation: Any, functions: Any, seen: set[str]) -> bool:
@@ -54,23 +54,37 @@ def _fusible(operation: Any, functions: Any, seen: set[str]) -> bool:
     return all(_fusible(op, functions, seen) for op in inner)
 
 
-def _wrap(module: Any, call: Any, callee: Any, *, outermost: bool) -> Any:
-    """A new function with the arguments of `call`, that calls `callee`.
+def _define(module: Any, arguments: list[Any], results: list[Any], body: Callable[..., Any]) -> Any:
+    """Add a function to the module, and return its symbol."""
+    function: Any = func.FuncOp("kernel", (arguments, results), ip=module.ip)
+    function.attributes["sym_visibility"] = ir.StringAttr.get("private")
+    module.symbol_table.insert(function)
+    with ir.InsertionPoint(block := function.add_entry_block()):
+        func.ReturnOp(list(body(*block.arguments)))
+    return ir.FlatSymbolRefAttr.get(function.name.value)
 
-    XLA aborts the process if a kernel leaves an argument unused, and its own simplifications can bring that about. So
-    the inner wrapper, which becomes the kernel, also returns its arguments; the outer one drops them.
+
+def _through_a_kernel(module: Any, call: Any) -> Any:
+    """A function that does what `call` does, inside one kernel.
+
+    XLA aborts the process if a kernel has an argument that it does not use, and its own simplifications can bring that
+    about. So the kernel takes a single tuple, like those that XLA makes of small loops, and returns a part of it.
     """
     arguments, results = [value.type for value in call.operands], [value.type for value in call.results]
-    wrapper: Any = func.FuncOp("kernel", (arguments, results if outermost else results + arguments), ip=module.ip)
-    wrapper.attributes["sym_visibility"] = ir.StringAttr.get("private")
-    module.symbol_table.insert(wrapper)
-    with ir.InsertionPoint(block := wrapper.add_entry_block()):
-        inner = func.CallOp(results + arguments if outermost else results, callee, list(block.arguments))
-        if outermost:
-            attributes: dict[str, Any] = {key: ir.StringAttr.get(text) for key, text in _ATTRIBUTES.items()}
-            inner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
-        func.ReturnOp(list(inner.results)[: len(results)] if outermost else [*inner.results, *block.arguments])
-    return ir.FlatSymbolRefAttr.get(wrapper.name.value)
+
+    def unpack(packed: Any) -> list[Any]:
+        values = [stablehlo.get_tuple_element(packed, n) for n in range(len(arguments))]
+        return [*func.CallOp(results, call.attributes["callee"], values).results, values[0]]
+
+    kernel = _define(module, [ir.TupleType.get_tuple(arguments)], [*results, arguments[0]], unpack)
+
+    def pack(*values: Any) -> list[Any]:
+        inner = func.CallOp([*results, arguments[0]], kernel, [stablehlo.tuple(values)])
+        attributes: dict[str, Any] = {key: ir.StringAttr.get(text) for key, text in _ATTRIBUTES.items()}
+        inner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
+        return list(inner.results)[:-1]
+
+    return _define(module, arguments, results, pack)
 
 
 def _lower(context: Any, value: Any, *_: Any, result: bool) -> list[Any]:
@@ -79,8 +93,7 @@ def _lower(context: Any, value: Any, *_: Any, result: bool) -> list[Any]:
     if result and call is not None and call.name == "func.call" and "qjax.seen" not in call.attributes:
         call.attributes["qjax.seen"] = ir.UnitAttr.get()
         if tuple(module.platforms) == ("cpu",) and _small(call.operands) and _fusible(call, module.symbol_table, set()):
-            kernel = _wrap(module, call, call.attributes["callee"], outermost=False)
-            call.attributes["callee"] = _wrap(module, call, kernel, outermost=True)
+            call.attributes["callee"] = _through_a_kernel(module, call)
     return [value]
 
 
