@@ -67,7 +67,9 @@ def labelled(plan: Plan, results: Results | dict[str, xr.Variable]) -> xr.Datase
 
 def report(counts: Mapping[Status, int]) -> None:
     """Say once, through the `qjax` logger and so by default on standard error, how many points have no answer."""
-    failures = [f"{counts[code]:,} {code.name.lower().replace('_', ' ')}" for code in sorted(counts) if code]
+    failures = [
+        f"{counts[code]:,} {code.name.lower().replace('_', ' ')}" for code in Status if code and counts.get(code)
+    ]
     if failures:
         logging.getLogger("qjax").warning(
             "Points without an answer, of %s: %s.", f"{sum(counts.values()):,}", ", ".join(failures)

@@ -1,0 +1,287 @@
+"""Stores: what they hold, when they resume, and what they refuse."""
+
+import dataclasses
+import errno
+import json
+import os
+import shutil
+import warnings
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import qjax
+from qjax import Status
+from qjax.models import BatchVacation, DeterministicBalking, ImpatientVacation
+from qjax.sweeping import store as store_format
+from qjax.sweeping.blocks import MOST_BYTES, Blocks
+from qjax.sweeping.chunks import ChunkWriter
+from qjax.sweeping.design import read_design
+from qjax.sweeping.spelling import spelled
+from qjax.sweeping.sweep import execute
+from qjax.sweeping.task import Variable
+
+QUEUE = ImpatientVacation(4, 5, 2, 2, 0.5)
+FINITE = DeterministicBalking(1, 1, 0.8, 4)
+GRID = {"arrival_rate": np.linspace(1, 9, 7), "vacation_end_rate": np.geomspace(0.5, 10, 401)}  # blocks 2, 3 unstable
+FORMAT_1 = Path(__file__).with_name("format-1.zarr")
+
+
+def sweep(store=None, queue=QUEUE, grid=GRID, **changes):
+    return qjax.sweep(queue, grid, store=store, **{"measures": ["mean_in_system"]} | changes)
+
+
+def contents(folder):
+    return {str(path.relative_to(folder)): path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+def edit_attributes(store, **changes):
+    metadata = json.loads((store / "zarr.json").read_text())
+    metadata["attributes"] |= changes
+    (store / "zarr.json").write_text(json.dumps(metadata))
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "study.zarr"
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    sweep(store := tmp_path_factory.mktemp("whole") / "study.zarr")
+    return store
+
+
+@pytest.fixture
+def finished(whole, path):
+    return shutil.copytree(whole, path)
+
+
+@pytest.fixture
+def written(monkeypatch):
+    """The numbers of the blocks that have been written."""
+    numbers, write = [], ChunkWriter.write
+    monkeypatch.setattr(ChunkWriter, "write", lambda self, n, results: (write(self, n, results), numbers.append(n)))
+    return numbers
+
+
+@pytest.mark.parametrize(
+    ("queue", "arguments"),
+    [
+        (QUEUE, {"grid": GRID, "gradients": ["service_rate", "arrival_rate"]}),
+        (QUEUE, {"grid": {}}),
+        (QUEUE, {"grid": {"arrival_rate": [], "service_rate": [5]}}),
+        (QUEUE, {"grid": None, "points": {"arrival_rate": np.linspace(-1, 6, 2051)}}),
+        (QUEUE, {"grid": None, "points": pd.DataFrame({"arrival_rate": [1, np.nan]}, index=["a", "b"])}),
+        (
+            FINITE,
+            {"grid": {"balk_when": ["busy", "always"], "capacity": [0, 2, 4], "join_prob": np.linspace(0, 1, 600)}},
+        ),
+        (FINITE, {"grid": None, "points": qjax.LatinHypercube({"capacity": (1, 4), "join_prob": (0.1, 1)}, 2051)}),
+    ],
+    ids=["gradients", "one point", "no points", "rows", "named rows", "structures", "sample"],
+)
+def test_a_store_holds_what_memory_would(path, queue, arguments):
+    expected, stored = sweep(None, queue, **arguments), sweep(path, queue, **arguments)
+    xr.testing.assert_identical(stored, expected)
+    assert list(stored) == list(expected)
+    with warnings.catch_warnings(action="error"):
+        plain = xr.open_zarr(path).load()
+    assert plain.status.dtype == np.int8
+    assert plain.attrs.items() > expected.attrs.items()
+    xr.testing.assert_equal(
+        plain, expected if "point" in plain.coords else expected.drop_vars("point", errors="ignore")
+    )
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (100_003,), (7, 401), (3, 5000, 2), (10,) * 5])
+def test_blocks_are_consecutive_and_cover_every_point(shape):
+    blocks, points = Blocks.for_sweep(shape, 17), np.arange(np.prod(shape)).reshape(shape)
+    parts = [np.ravel(points[blocks.region(number)]) for number in range(len(blocks))]
+    np.testing.assert_array_equal(np.concatenate(parts), points.ravel())
+    assert [blocks.start_of(number) for number in range(len(blocks))] == [part[0] for part in parts]
+
+
+@pytest.mark.parametrize("shape", [(10**12,), (10**4,) * 3, (3, 10**9)])
+def test_a_block_is_small_however_large_the_sweep(shape):
+    assert MOST_BYTES / 4 < Blocks.for_sweep(shape, 400).points * 400 <= MOST_BYTES
+
+
+def test_only_what_is_missing_or_cut_short_is_solved(finished, whole, written):
+    sweep(finished)
+    assert written == []
+    (finished / "status/c.0.0").unlink()
+    (finished / "error/c.1.0").write_bytes(b"short")
+    (finished / "mean_in_system/c.3.0").unlink()
+    sweep(finished)
+    assert sorted(written) == [0, 1, 3]
+    assert contents(finished) == contents(whole)
+
+
+@pytest.mark.parametrize("files", [0, 2, 7, 11])
+def test_a_full_disk_loses_nothing(path, whole, monkeypatch, files):
+    room = iter(range(files))
+
+    def flush(_):
+        if next(room, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match=r"No space left on device: .*study.zarr"):
+        patch.setattr(os, "fsync", flush)
+        sweep(path)
+    partial = xr.open_zarr(path).load()
+    pending = partial.status == Status.PENDING
+    assert pending.any()
+    assert partial.mean_in_system.where(pending).isnull().all()
+    xr.testing.assert_equal(partial.where(~pending), xr.open_zarr(whole).where(~pending))
+    sweep(path)
+    assert contents(path.parent) == contents(whole.parent)
+
+
+def test_a_replacement_that_cannot_be_made_spares_the_old_store(finished, whole, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(store_format.zarr, "consolidate_metadata", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        sweep(finished, tol=1e-6, overwrite=True)
+    assert contents(finished.parent) == contents(whole.parent)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"queue": QUEUE.replace(service_rate=5 + 1e-15)}, "service_rate: 5.0 in the store, 5.000000000000001 here"),
+        ({"queue": FINITE, "grid": {}}, "model: ImpatientVacation in the store, DeterministicBalking here; choose"),
+        ({"grid": GRID | {"arrival_rate": [1, 2, 3, 4, 5, 6, 9]}}, "parameter arrival_rate: 7 values from 1.0 to 9.0"),
+        ({"grid": dict(reversed(GRID.items()))}, "dimensions: arrival_rate, vacation_end_rate in the store"),
+        ({"measures": ["prob_served"]}, "results: mean_in_system in the store, prob_served here"),
+        ({"method": "quadrature"}, "method: 'balance' in the store, 'quadrature' here"),
+        ({"tol": 1e-6}, "tol: 1e-10 in the store, 1e-06 here"),
+    ],
+)
+def test_another_sweep_is_refused_by_name(finished, whole, changes, message):
+    with pytest.raises(ValueError, match=message):
+        sweep(finished, **changes)
+    assert contents(finished.parent) == contents(whole.parent)
+
+
+def test_a_swept_parameter_s_value_on_the_queue_does_not_matter(finished, written):
+    sweep(finished, QUEUE.replace(arrival_rate=1))
+    assert written == []
+
+
+def test_long_laws_are_told_apart_by_any_entry():
+    law = np.full(2000, 1 / 2000)
+    other = law + 1e-12 * (np.arange(2000) == 1000)
+    assert len({spelled(BatchVacation(1, 3, 0.5, 2, 0.6, 0.4, batch)) for batch in (law, other, law.copy())}) == 2
+
+
+def test_overwrite_starts_afresh(finished):
+    assert sweep(finished, grid={"service_rate": [5, 6]}, overwrite=True).sizes == {"service_rate": 2}
+    assert not (finished / "arrival_rate").exists()
+    assert list(finished.parent.iterdir()) == [finished]
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+@pytest.mark.parametrize("file", ["", "notes.txt", "zarr.json"])
+def test_what_is_not_ours_is_never_touched(path, file, overwrite):
+    (path / file).parent.mkdir(exist_ok=True)
+    (path / file).write_text('{"zarr_format": 3, "node_type": "group", "attributes": {}}')
+    before = contents(path.parent)
+    with pytest.raises(ValueError, match="not a store that qjax made"):
+        sweep(path, overwrite=overwrite)
+    assert contents(path.parent) == before
+
+
+def test_an_empty_folder_and_a_link_to_it_will_do(path, whole):
+    path.mkdir()
+    path.with_name("link.zarr").symlink_to(path)
+    sweep(path.with_name("link.zarr"))
+    assert contents(path) == contents(whole)
+
+
+def test_a_later_format_is_refused(finished):
+    edit_attributes(finished, qjax_format=2)
+    with pytest.raises(ValueError, match="has format 2"):
+        sweep(finished)
+
+
+def test_other_packages_may_open_a_store_but_not_finish_it(finished):
+    edit_attributes(finished, qjax_packages=json.dumps(store_format.package_versions() | {"jax": "0.1"}))
+    assert sweep(finished).status[0, 0] == Status.OK
+    (finished / "status/c.0.0").unlink()
+    with pytest.raises(ValueError, match=r"other packages: jax: 0\.1 in the store"):
+        sweep(finished)
+
+
+def test_a_writer_from_an_earlier_run_is_shut_out(path, whole, monkeypatch):
+    calls, write = [], ChunkWriter.write
+    monkeypatch.setattr(ChunkWriter, "write", lambda *call: (calls.append(call), write(*call)))
+    sweep(path, QUEUE.replace(service_rate=6))
+    sweep(path, overwrite=True)
+    with pytest.raises(FileNotFoundError):
+        write(*calls[0])
+    assert contents(path) == contents(whole)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"store": "s3://bucket/a.zarr"}, "mounted file system"),
+        ({"store": 3}, "must be the path"),
+        ({"store": "no/such/folder/a.zarr"}, "there is no folder"),
+        ({"overwrite": True}, "needs a store"),
+        ({"client": "an address"}, "must be a dask.distributed.Client"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        sweep(**arguments)
+
+
+@dataclasses.dataclass(frozen=True)
+class Pricing:
+    price: object
+
+    def __call__(self, tile, tol):
+        zero = jnp.zeros_like(tile.arrival_rate)
+        return {"bill": jnp.stack([self.price(tile), zero]), "status": zero.astype(jnp.int8), "error": zero}
+
+    def variables(self, queue):
+        return {"bill": Variable("what is due", "item", ("use", "rent"))}
+
+    def attrs(self, queue):
+        return {}
+
+
+def test_any_task_is_stored_and_its_code_is_noticed(path):
+    def bills(rate):
+        task = Pricing(lambda q: rate * q.arrival_rate)
+        return execute(QUEUE, read_design(QUEUE, GRID, None), task, tol=None, progress=False, store=path)
+
+    assert bills(2).identical(bills(2))
+    assert (bills(2).bill.sel(item="use") == 2 * bills(2).arrival_rate).all()
+    with pytest.raises(ValueError, match="the code of task has changed"):
+        bills(3)
+
+
+@pytest.mark.parametrize("finish", [False, True])
+def test_a_store_of_format_1_opens_and_resumes(path, finish, written):
+    """The fixture must never be made again: it stands for the stores that users already have."""
+    shutil.copytree(FORMAT_1, path)
+    if finish:
+        edit_attributes(path, qjax_packages=json.dumps(store_format.package_versions()))
+        (path / "status/c.0.0").unlink()
+    grid = {"arrival_rate": [1, 2, 4, 6], "vacation_end_rate": [2, 3]}
+    stored = sweep(path, grid=grid, gradients=["service_rate", "arrival_rate"])
+    assert written == [0] * finish
+    assert stored.status.values.tolist() == [[Status.OK] * 2] * 3 + [[Status.UNSTABLE] * 2]
+    assert stored.mean_in_system[2, 0].item() == pytest.approx(4.526719558183595, rel=1e-12)
+    expected = sweep(grid=grid, gradients=["service_rate", "arrival_rate"])
+    xr.testing.assert_allclose(stored.d_mean_in_system, expected.d_mean_in_system, rtol=1e-9)
