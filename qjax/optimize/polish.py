@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qjax.core.status import Status
 from qjax.numerics.loops import epsilon
 from qjax.optimize.problem import Problem, limit_units, norm, positive
 
@@ -102,7 +103,7 @@ def polish(problem: Problem, u: Array, multipliers: Array, sides: Array, wanted:
         moved = jnp.clip(u + step * jnp.where(optimal & ~short, 0, jnp.minimum(1, 0.1 / positive(norm(step)))), 0, 1)
         near = jnp.minimum(moved, 1 - moved) < 1e-3
         moved = jnp.where(near & binding[count : count + size], 0, jnp.where(near & binding[count + size :], 1, moved))
-        failed = ~jnp.isfinite(step).all()
+        failed = ~jnp.isfinite(step).all() | (around[0].status != Status.OK).any()
         found = Polished(jnp.where(failed, u, moved), prices[:count] * scale / units, binding, optimal & ~failed)
         return found, steps + 1, optimal | failed | (steps + 1 >= MAX_STEPS)
 

@@ -91,7 +91,7 @@ def test_no_feasible_point_names_the_constraint_and_the_miss():
 
 def test_an_optimum_at_a_kink():
     def cost(q, s):
-        return q.service_rate + 100 * jnp.maximum(s.mean_in_system - 1.5, 0) + abs(q.vacation_end_rate - 3)
+        return q.service_rate + 100 * jnp.maximum(s.mean_in_system - 1.5, 0) + 5 * abs(q.vacation_end_rate - 3)
 
     best = qjax.minimize(cost, QUEUE, BOTH)
     assert best.status == Status.OK
