@@ -63,6 +63,10 @@ class Model(Record, abc.ABC):
     def _pmf(self, size: int) -> Array:
         """The first `size` probabilities of N, by lanes."""
 
+    def _unstable(self, load: Array) -> Array:
+        """The lanes in which the queue grows without bound, given their `load`."""
+        return jnp.zeros_like(load, bool) if self.bounded else load >= 1
+
     def _in_range(self) -> Array:
         return functools.reduce(jnp.logical_and, (kind.holds(x) for _, kind, x in self.walk() if x is not None))
 
@@ -93,7 +97,7 @@ def _answer(tile: Model, tol: Array, compute: Callable[[Any], tuple[Any, Array]]
     """Run `compute` on the lanes that are valid and stable. Returns its masked values, the load, status and error."""
     valid = tile._in_range()
     load = jnp.where(valid, tile._only(valid)._load(), jnp.nan)
-    unstable = jnp.zeros_like(valid) if tile.bounded else load >= 1
+    unstable = valid & tile._unstable(load)
     solvable = valid & ~unstable
     values, error = flat_where_failed(compute)(tile._only(solvable))
     error = jnp.where(solvable, lax.stop_gradient(jnp.where(error >= 0, error, jnp.inf)), jnp.nan)
