@@ -45,11 +45,11 @@ def test_two_long_axes_are_a_heat_map_that_tells_failures_apart():
     results = swept(arrival_rate=LOADS, retry_prob=np.geomspace(0.01, 1, 40))
     results.status[3, 4] = Status.NOT_CONVERGED
     ax = plot_sweep(results)[0]
-    values, failures, dots = ax.collections
+    values, failures, dots, _ = ax.collections
     np.testing.assert_array_equal(values.get_array().filled(np.nan), results.mean_in_system.T)
     assert isinstance(values.norm, LogNorm)
     assert (ax.get_xscale(), ax.get_yscale(), ax.get_ylabel()) == ("linear", "log", "retry probability")
-    assert legend(ax) == ["unstable", "not converged"]
+    assert legend(ax) == ["unstable", "not converged", "stability boundary"]
     shown = failures.to_rgba(np.array([Status.UNSTABLE, Status.NOT_CONVERGED]))
     np.testing.assert_allclose(shown, [patch.get_facecolor() for patch in ax.figure.legends[0].get_patches()])
     assert dots.get_offsets().tolist() == [[LOADS[3], results.retry_prob[4]]]

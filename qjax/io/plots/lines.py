@@ -5,33 +5,36 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.transforms import offset_copy
 
 from qjax.core.solution import count_statuses
-from qjax.io.plots.scales import Spread, dress_axis, is_numeric, plain_log_ticks, positions
-from qjax.io.plots.style import COLOURS, DASHES, FAILURES, MARKERS, in_words, label
+from qjax.io.plots.frames import Legend
+from qjax.io.plots.scales import Spread, dress_axis, is_numeric, positions
+from qjax.io.plots.style import COLOURS, DASHES, FAILURES, MARKERS, caption, in_words, setting
 
+MOST_CURVES = len(COLOURS)
 MOST_MARKERS = 30  # along one curve, or one row of failures
 ROW_HEIGHT = 6  # of a row of failures, in points
 
 
-def draw_lines(ax: Axes, measure: xr.DataArray, status: xr.DataArray, spread: Spread) -> dict[str, Artist]:
+def draw_lines(ax: Axes, results: xr.Dataset, name: str, spread: Spread) -> Legend:
     """Draw along the first dimension. Points with no answer are marked above the frame. Returns the legend."""
+    measure, status = results[name], results["status"]
     along, *others = (measure[dim] for dim in measure.dims)
     x = positions(along)
-    names = [f"{in_words(other.name)} = {label(value)}" for other in others for value in other.values] or [""]
+    entries = [setting(value) for other in others for value in other] or [""]
     curves, codes = (array.values.reshape(len(x), -1).T for array in (measure, status))
-    legend: dict[str, Artist] = {}
-    for i, (name, y) in enumerate(zip(names, curves, strict=True)):
+    legend: Legend = {}
+    for i, (entry, y) in enumerate(zip(entries, curves, strict=True)):
         drawn = np.pad(np.isfinite(y), 1)
         marked = ~(drawn[:-2] | drawn[2:]) | (len(x) <= MOST_MARKERS) | (not is_numeric(along))
         dashes = DASHES[i % len(DASHES)] if is_numeric(along) else ""
         marker = MARKERS[i] if (marked & drawn[1:-1]).any() else ""
         (line,) = ax.plot(x, y, color=COLOURS[i], linestyle=dashes, marker=marker, markevery=marked, markersize=4)
-        legend |= {name: line} if name else {}
+        line.set_label(entry)
+        legend |= {entry: line} if entry else {}
 
     failing = [i for i, row in enumerate(codes) if row.any()]
     for row, i in enumerate(failing, start=1):
@@ -48,11 +51,7 @@ def draw_lines(ax: Axes, measure: xr.DataArray, status: xr.DataArray, spread: Sp
     dress_axis(ax.xaxis, along)
     if not is_numeric(along):
         ax.set_xlim(-0.5, len(x) - 0.5)
-    if spread.log:
-        ax.set_yscale("log")
-        plain_log_ticks(ax.yaxis, spread.low, spread.high)
-    if spread.flat:
-        ax.set_ylim(spread.low, spread.high)
-    ax.set_ylabel(in_words(measure.name))
+    spread.dress(ax.yaxis)
+    ax.set_ylabel(caption(measure))
     ax.grid(alpha=0.25)
     return legend

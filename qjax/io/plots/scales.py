@@ -1,7 +1,7 @@
 """Choosing scales: for an axis of the grid, and for a measure that may blow up near saturation."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -9,10 +9,11 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
-from qjax.io.plots.style import in_words, label
+from qjax.io.plots.style import caption, label
 
 LOG_FROM_RATIOS = {0.5: 12, 0.1: 300}  # by quantile: how many times larger the greatest value must be
-OUTLIERS = 0.01  # the share of the values that may lie above the end of a colour bar
+SIGNED_LOG_FROM = 100  # how many times the median size a negative value must reach
+OUTLIERS = 0.01  # the share of the values that may lie beyond an end of a colour bar
 
 
 def is_numeric(coord: xr.DataArray) -> bool:
@@ -32,23 +33,31 @@ def positions(coord: xr.DataArray) -> NDArray[Any]:
     return coord.values.astype(float) if is_numeric(coord) else np.arange(coord.size, dtype=float)
 
 
+def edges(coord: xr.DataArray) -> NDArray[Any]:
+    """The bounds of a cell around each value: halfway to its neighbours, on the scale of the axis."""
+    log = is_logarithmic(coord)
+    padded = np.pad(np.log(coord.values) if log else positions(coord), 1, mode="reflect", reflect_type="odd")
+    halfway = (padded[:-1] + padded[1:]) / 2
+    return np.exp(halfway) if log else halfway
+
+
 def dress_axis(axis: Axis, coord: xr.DataArray) -> None:
     """Give a plot's axis the name, scale and ticks of an axis of the grid."""
-    axis.set_label_text(in_words(coord.name))
+    axis.set_label_text(caption(coord))
     if is_logarithmic(coord):
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
         plain_log_ticks(axis, coord.values.min(), coord.values.max())
     elif not is_numeric(coord):
         slant: dict[str, Any] = {"rotation": 20, "ha": "right"} if coord.size > 2 else {}
-        axis.set_ticks(positions(coord), [label(value) for value in coord.values], parse_math=False, **slant)
+        axis.set_ticks(positions(coord), [label(value) for value in coord.values], **slant)
     elif coord.dtype.kind in "iu":
         axis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
 
 
 def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
     """Over a few decades, ticks at 0.5, 1, 2, 5 read better than powers of ten."""
-    if high <= 500 * low:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    if high <= 1e4 * low and low >= 1e-4 and high <= 1e5:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high <= 500 * low else (1,)))
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axis.set_minor_formatter(NullFormatter())
 
@@ -80,7 +89,22 @@ class Spread:
         skewed = any(high > ratio * np.quantile(values, share) for share, ratio in LOG_FROM_RATIOS.items())
         return cls(values, low, high, log=low > 0 and skewed)
 
-    def bulk(self) -> tuple[float, float, Literal["neither", "max"]]:
-        """The range without the few huge values that would take all the colours, and whether any were left out."""
-        most = self.high if self.flat else float(np.quantile(self.values, 1 - OUTLIERS))
-        return (self.low, most, "max") if self.low < most < self.high / 2 else (self.low, self.high, "neither")
+    def bulk(self) -> tuple[float, float, str]:
+        """The range without the few huge values that would take all the colours, and which ends were cut."""
+        if self.flat:
+            return self.low, self.high, "neither"
+        least, most = map(float, np.quantile(self.values, [OUTLIERS, 1 - OUTLIERS]))
+        below, above = self.low < 2 * least < 0 and least < most, max(self.low, 0) < most < self.high / 2
+        ends = ("neither", "min", "max", "both")[below + 2 * above]
+        return least if below else self.low, most if above else self.high, ends
+
+    def dress(self, axis: Axis) -> None:
+        """Give a plot's axis the scale that these values need."""
+        name, axes = axis.axis_name, axis.axes  # type: ignore[attr-defined]
+        if self.log:
+            axes.set(**{f"{name}scale": "log"})
+            plain_log_ticks(axis, self.low, self.high)
+        elif self.flat:
+            axes.set(**{f"{name}lim": (self.low, self.high)})
+        elif -self.low > SIGNED_LOG_FROM * (typical := np.median(np.abs(self.values))) > 0:
+            getattr(axes, f"set_{name}scale")("asinh", linear_width=typical)

@@ -1,0 +1,100 @@
+"""Results over `point`: a few scenarios as bars, and many rows or a sample as dots."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.transforms import offset_copy
+
+from qjax.core.solution import count_statuses
+from qjax.core.status import Status
+from qjax.io.plots.bars import draw_bars
+from qjax.io.plots.frames import Legend
+from qjax.io.plots.heat import colour_bar
+from qjax.io.plots.lines import ROW_HEIGHT
+from qjax.io.plots.scales import Spread, is_numeric, plain_log_ticks
+from qjax.io.plots.style import COLOURS, FAILURES, caption, in_words, label, setting
+
+MOST_SCENARIOS = 40
+MOST_SETTINGS = 3  # in the name of a row
+
+
+def varying(results: xr.Dataset) -> list[xr.DataArray]:
+    """The columns that differ from row to row."""
+    columns = [coord for name, coord in results.coords.items() if coord.ndim and name != "point"]
+    return [column for column in columns if column.to_series().nunique() > 1]
+
+
+def scenario_names(results: xr.Dataset) -> list[str]:
+    """A name for each row: its own, or else what sets it apart, or else its number."""
+    index, columns = results["point"], varying(results)
+    for column in [index, *columns]:
+        if not is_numeric(column) and column.to_series().is_unique:
+            return [label(value) for value in column.values]
+    if 0 < len(columns) <= MOST_SETTINGS:
+        return [", ".join(setting(column[row]) for column in columns) for row in range(index.size)]
+    texts = [column for column in columns if not is_numeric(column)][:1]
+    return [
+        ": ".join([f"point {label(index.values[row])}", *(label(column.values[row]) for column in texts)])
+        for row in range(index.size)
+    ]
+
+
+def draw_scenarios(ax: Axes, results: xr.Dataset, name: str) -> None:
+    """A bar for each row. One that has no answer says why."""
+    values, codes = results[name].values, results["status"].values
+    texts = [
+        in_words(Status(code).name) if code and np.isnan(value) else f"{value:.4g}"
+        for value, code in zip(values, codes, strict=True)
+    ]
+    draw_bars(ax, scenario_names(results), values, texts)
+    ax.set_xlabel(caption(results[name]))
+
+
+def draw_dots(ax: Axes, results: xr.Dataset, name: str, spread: Spread, along: xr.DataArray) -> Legend:
+    """A measure against one column. Rows that have no answer are marked above the frame."""
+    ax.scatter(along, results[name], _area(along), COLOURS[0], alpha=0.6, linewidths=0, rasterized=True)
+    legend: Legend = {}
+    for row, code in enumerate(filter(None, count_statuses(results["status"])), start=1):
+        x = along.values[results["status"].values == code]
+        above = offset_copy(ax.get_xaxis_transform(), ax.figure, y=ROW_HEIGHT * row, units="points")  # type: ignore[arg-type]
+        (legend[in_words(code.name)],) = ax.plot(
+            x, np.ones(len(x)), FAILURES[code][1], transform=above, clip_on=False, color="dimgrey", markersize=4
+        )
+    ax.set_title(ax.get_title(), fontsize="medium", pad=8 + ROW_HEIGHT * len(legend))
+    _dress(ax, "x", along)
+    spread.dress(ax.yaxis)
+    ax.set_ylabel(caption(results[name]))
+    ax.grid(alpha=0.25)
+    return legend
+
+
+def draw_dot_map(ax: Axes, results: xr.Dataset, name: str, spread: Spread, x: xr.DataArray, y: xr.DataArray) -> Legend:
+    """A dot for each row in the plane of two columns, coloured by a measure."""
+    codes, legend = results["status"].values, {}
+    ok, colours = codes == Status.OK, colour_bar(ax, results[name], spread)
+    ax.scatter(x[ok], y[ok], 2 * _area(x), results[name][ok], linewidths=0, rasterized=True, **colours)
+    for code in filter(None, count_statuses(codes)):
+        marker = FAILURES[code][1]
+        ax.scatter(x[codes == code], y[codes == code], _area(x), "darkgrey", marker=marker, rasterized=True)
+        legend[in_words(code.name)] = Line2D([], [], color="darkgrey", marker=marker, linestyle="")
+    _dress(ax, "x", x)
+    _dress(ax, "y", y)
+    return legend
+
+
+def _area(column: xr.DataArray) -> float:
+    """Of a dot, in square points: the more there are, the smaller."""
+    return float(np.clip(12_000 / column.size, 4, 30))
+
+
+def _dress(ax: Axes, side: str, column: xr.DataArray) -> None:
+    """The scale is logarithmic if that brings the median nearer the middle."""
+    values = column.values[np.isfinite(column.values)]
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    if 0 < 10 * low <= high and abs(middle - np.sqrt(low * high)) < abs(middle - (low + high) / 2):
+        ax.set(**{f"{side}scale": "log"})
+        plain_log_ticks(getattr(ax, f"{side}axis"), low, high)
+    ax.set(**{f"{side}label": caption(column)})
+    ax.update_datalim([(low, low), (high, high)], updatex=side == "x", updatey=side == "y")
+    ax.autoscale_view()
