@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal, Self, dataclass_transform
 import jax
 import numpy as np
 
+from qjax.core.display import record_html
 from qjax.core.kinds import Choice, Count, Interval, Kind, Padded
 from qjax.core.names import ArgumentError, require_known
 
@@ -134,6 +135,9 @@ class Record:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={vars(self)[name]!r}' for name in self.parameters)})"
+
+    def _repr_html_(self) -> str:
+        return record_html(self)
 
     def __eq__(self, other: object) -> bool:
         if not (isinstance(other, type(self)) or isinstance(self, type(other))) or not isinstance(other, Record):

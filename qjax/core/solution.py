@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from qjax.core.display import solution_html
 from qjax.core.kinds import is_traced
 from qjax.core.names import unknown
 from qjax.core.status import Status
@@ -65,6 +66,9 @@ class Solution:
         rows |= {"status": self._verdict(), "error": _shown(self.error, 2), "method": self.method}
         width = max(map(len, rows)) + 2
         return "\n".join(f"{name:<{width}}{text}".replace("\n", "\n" + " " * width) for name, text in rows.items())
+
+    def _repr_html_(self) -> str | None:
+        return solution_html(self)
 
     def _verdict(self) -> str:
         lines = [

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from qjax.core.display import optimum_html
 from qjax.core.kinds import Count, is_traced
 from qjax.core.model import Model
 from qjax.core.solution import Solution, count_statuses
@@ -113,6 +114,9 @@ class Optimum:
         if missed and (load < 1 or self._start.bounded):
             return f"no point meets the constraints; the nearest, {where}, misses {' and '.join(missed)}"
         return f"no point within the bounds is stable; the least traffic_intensity is {load:.6g}, at {where}"
+
+    def _repr_html_(self) -> str | None:
+        return optimum_html(self)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.status):
