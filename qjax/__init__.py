@@ -18,8 +18,10 @@ from qjax.core.model import Model
 from qjax.core.names import unknown
 from qjax.core.solution import Solution
 from qjax.core.status import Status
+from qjax.core.times import Exponential, Gamma, PhaseType
 
 if TYPE_CHECKING:
+    from qjax import plot
     from qjax.optimize.minimize import minimize, trade_off
     from qjax.optimize.optimum import Optimum
     from qjax.sweeping.samples import LatinHypercube, Sobol
@@ -32,10 +34,13 @@ if "JAX_ENABLE_X64" not in os.environ:
 __all__ = [
     "Chain",
     "Deterministic",
+    "Exponential",
+    "Gamma",
     "Geometric",
     "LatinHypercube",
     "Model",
     "Optimum",
+    "PhaseType",
     "PositiveRate",
     "Probability",
     "Rate",
@@ -45,6 +50,7 @@ __all__ = [
     "__version__",
     "minimize",
     "models",
+    "plot",
     "sweep",
     "trade_off",
 ]
@@ -60,6 +66,8 @@ _IMPORTED_ON_USE = {  # they bring in xarray, pandas and optax
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":  # it brings in matplotlib
+        return importlib.import_module("qjax.plot")
     if name not in _IMPORTED_ON_USE:
         raise AttributeError(unknown("name in qjax", name, __all__))
     return getattr(importlib.import_module(_IMPORTED_ON_USE[name]), name)

@@ -1,0 +1,224 @@
+"""Laws of a length of time, such as a service."""
+
+import abc
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qjax.core.kinds import POSITIVE, Duration, Kind, Simplex, as_numbers, frozen, is_traced
+from qjax.core.laws import Deterministic, Law
+from qjax.core.names import ArgumentError
+from qjax.numerics import series
+from qjax.numerics.absorption import times_before_exit
+from qjax.numerics.counts import Tails, negative_binomial_counts, poisson_counts
+
+MOST_PHASES = 64
+
+
+class TimeLaw(Law, abc.ABC):
+    """A law of a time S, with what solvers need of it, lane by lane. A counts the Poisson arrivals during S."""
+
+    @abc.abstractmethod
+    def moments(self, rate: Array) -> tuple[Array, Array, Array]:
+        """E[(rate · S)ʲ] / j! for j = 1, 2, 3, which is E[C(A, j)]."""
+
+    @abc.abstractmethod
+    def arrivals(self, rate: Array, size: int) -> Tails:
+        """The law of A, for k below `size` or as far as it can matter."""
+
+    @abc.abstractmethod
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Independent draws of S, for a law with one lane."""
+
+    def roundings(self) -> Any:
+        """The relative error of the law's time scale, in units of the machine epsilon."""
+        return 1.0
+
+
+class FixedTime(Deterministic, TimeLaw):
+    """`Deterministic`, as a parameter that is a time stores it."""
+
+    def moments(self, rate: Array) -> tuple[Array, Array, Array]:
+        load = rate * self.value
+        return load, load**2 / 2, load**3 / 6
+
+    def arrivals(self, rate: Array, size: int) -> Tails:
+        return poisson_counts(rate * self.value, size)
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return jnp.broadcast_to(self.value, shape)
+
+
+FixedTime.__name__ = Deterministic.__name__
+
+
+class Exponential(TimeLaw):
+    """The memoryless time with this `mean`."""
+
+    mean: Duration
+
+    def moments(self, rate: Array) -> tuple[Array, Array, Array]:
+        load = rate * self.mean
+        return load, load**2, load**3
+
+    def arrivals(self, rate: Array, size: int) -> Tails:
+        load = rate * self.mean
+        more_than = series.geometric(load / (1 + load), load / (1 + load), size)
+        return Tails(1 / (1 + load), more_than, (1 + load) * more_than)
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.mean * jax.random.exponential(key, shape)
+
+
+class Gamma(TimeLaw):
+    """The gamma law with this `mean` and `shape`. Its variance is mean² / shape; a whole shape makes it Erlang's."""
+
+    mean: Duration
+    shape: Annotated[Any, POSITIVE]
+
+    def moments(self, rate: Array) -> tuple[Array, Array, Array]:
+        load = rate * self.mean
+        pairs = load * (load + load / self.shape) / 2
+        return load, pairs, pairs * (load + 2 * load / self.shape) / 3
+
+    def arrivals(self, rate: Array, size: int) -> Tails:
+        return negative_binomial_counts(rate * self.mean, self.shape, size)
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.mean / self.shape * jax.random.gamma(key, self.shape, shape)
+
+
+def _rounding_of_rows(generator: Any) -> Any:
+    """How far from 0 rounding can take the sum of a row that is meant to add up to 0."""
+    return 4 * jnp.finfo(generator.dtype).eps * abs(generator).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Subgenerator(Kind):
+    """The rates between the phases of a chain that ends. It is one leaf."""
+
+    shared: ClassVar[bool] = True
+
+    def __str__(self) -> str:
+        return (
+            f"a square matrix of 1 to {MOST_PHASES} rows, with no negative rate off its diagonal"
+            " and no row that adds up to more than 0"
+        )
+
+    def holds(self, value: Any) -> Any:
+        diagonal = np.eye(len(value), dtype=bool).reshape(value.shape[:2] + (1,) * (value.ndim - 2))
+        entries = (abs(value) < np.inf) & (diagonal | (value >= 0))
+        return entries.all(axis=(0, 1)) & (value.sum(axis=1) <= _rounding_of_rows(value)).all(axis=0)
+
+    def convert(self, name: str, value: Any) -> Any:
+        array = as_numbers(value)
+        if array is None or array.ndim != 2 or not 1 <= array.shape[0] == array.shape[1] <= MOST_PHASES:
+            raise ArgumentError(self._refusal(name, value))
+        if not is_traced(array) and not self.holds(array):
+            raise ValueError(self._refusal(name, array.tolist()))
+        return frozen(array)
+
+
+class PhaseType(TimeLaw):
+    """The time until a Markov chain ends. It starts in a phase drawn from `initial`, and moves by its `generator`.
+
+    A row of the generator falls short of 0 by the rate at which the chain ends from that phase.
+    """
+
+    initial: Annotated[Any, Simplex(MOST_PHASES)]
+    generator: Annotated[Any, Subgenerator()]
+
+    def __repr__(self) -> str:
+        initial, generator = (x.tolist() if isinstance(x, np.ndarray) else x for x in (self.initial, self.generator))
+        return f"PhaseType(initial={initial!r}, generator={generator!r})"
+
+    def _check(self) -> None:
+        if len(self.initial) != len(self.generator):
+            raise ValueError(f"initial has {len(self.initial)} phases, but generator has {len(self.generator)}")
+        if not is_traced(self.generator):
+            generator = np.asarray(self.generator)
+            ends = -generator.sum(axis=1) > _rounding_of_rows(generator)
+            for _ in generator:
+                ends |= (generator > 0) @ ends
+            if not ends.all():
+                raise ValueError(
+                    f"generator never ends from phase {np.argmin(ends)}: it leads to no row with a sum below 0"
+                )
+
+    def _start(self) -> Array:
+        return self.initial / jnp.sum(self.initial, axis=0)
+
+    def _exits(self) -> Array:
+        """The rate of ending from each phase. Rounding below 0 is removed, but not its derivative."""
+        exits = -jnp.sum(self.generator, axis=1)
+        return exits - lax.stop_gradient(jnp.minimum(exits, 0))
+
+    def _times(self, rate: Any = 0.0) -> Array:
+        """The mean time in each phase from each, until the end or the first event at this `rate`."""
+        return times_before_exit(self.generator, self._exits() + rate)
+
+    def moments(self, rate: Array) -> tuple[Array, Array, Array]:
+        counts = rate * self._times()
+        first = _step(self._start(), counts)
+        second = _step(first, counts)
+        return first.sum(axis=0), second.sum(axis=0), _step(second, counts).sum(axis=0)
+
+    def arrivals(self, rate: Array, size: int) -> Tails:
+        until_next, to_come = self._times(rate), rate * self._times().sum(axis=1)
+
+        def next_arrival(phase: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            following = _step(phase, rate * until_next)
+            return following, (following.sum(axis=0), jnp.sum(phase * to_come, axis=0))
+
+        none = jnp.sum(_step(self._start(), until_next) * self._exits(), axis=0)
+        return Tails(none, *lax.scan(next_arrival, self._start(), length=size)[1])
+
+    def roundings(self) -> Array:
+        """Each exit rate is a difference, so each phase that is visited adds a rounding."""
+        return jnp.sum(_step(self._start(), self._times()) * jnp.abs(self.generator).sum(axis=1), axis=0)
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        size = len(self.initial)
+        moves = jnp.where(jnp.eye(size, dtype=bool), 0, self.generator[..., 0])
+        thresholds = jnp.cumsum(jnp.concatenate([moves, self._exits()], axis=1), axis=1)
+
+        def jump(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            key, phase, time = state
+            key, when, where = jax.random.split(key, 3)
+            rates, running = thresholds[jnp.minimum(phase, size - 1)], phase < size
+            following = jnp.sum(rates <= jax.random.uniform(where, shape)[..., None] * rates[..., -1:], axis=-1)
+            stay = jax.random.exponential(when, shape) / rates[..., -1]
+            return key, jnp.where(running, following, phase), time + jnp.where(running, stay, 0)
+
+        key, first = jax.random.split(key)
+        start = key, jax.random.choice(first, size, shape, p=self._start()[:, 0]), jnp.zeros(shape)
+        return lax.while_loop(lambda state: jnp.any(state[1] < size), jump, start)[2]
+
+
+def _step(row: Array, matrix: Array) -> Array:
+    return jnp.sum(row[:, None] * matrix, axis=0)
+
+
+@dataclass(frozen=True)
+class LawOfTimes(Kind):
+    """The kind of a parameter that holds the law of a time."""
+
+    def __str__(self) -> str:
+        return (
+            "the law of a time: Deterministic(value), Exponential(mean), Gamma(mean, shape)"
+            " or PhaseType(initial, generator)"
+        )
+
+    def convert(self, name: str, value: Any) -> TimeLaw:
+        if isinstance(value, TimeLaw):
+            return value
+        if isinstance(value, Deterministic):
+            return FixedTime(value=value.value)
+        raise ArgumentError(self._refusal(name, value))
+
+
+Times = Annotated[Any, LawOfTimes()]

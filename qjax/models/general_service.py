@@ -1,0 +1,95 @@
+"""One server whose service times follow any law: M/G/1 and M/G/1/K."""
+
+from typing import Annotated, Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qjax.core.kinds import Count, Padded, PositiveRate
+from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, with_customer_measures
+from qjax.core.model import Model
+from qjax.core.record import about
+from qjax.core.times import TimeLaw, Times
+from qjax.models.embedded import Embedded, TimeWeights
+from qjax.numerics import series
+from qjax.numerics.derivatives import by_forward_jacobian
+from qjax.numerics.loops import epsilon
+
+
+@by_forward_jacobian
+def _time_weights(point: tuple[Array, TimeLaw, Padded]) -> TimeWeights:
+    rate, service, capacity = point
+    return Embedded(service.arrivals(rate, capacity.bound + 1)).time_weights(capacity.value)
+
+
+class GeneralService(Model):
+    """One server with deterministic, exponential, gamma or phase-type service times: M/G/1 and M/G/1/K."""
+
+    arrival_rate: PositiveRate = about("λ", "Poisson arrivals")
+    service: Times = about("S", "length of a service")
+    capacity: Annotated[Any, Count(1, 16_384, padded=True)] = about(
+        "K", "places, counting the one in service; no limit if left out", default=None
+    )
+
+    methods = ("embedded",)
+    stability = "λE[S] < 1; stable at any load with a capacity"
+    measures: ClassVar[dict[str, str]] = COMMON_MEASURES | {
+        "prob_full": "probability that every place is taken",
+        "block_rate": "customers per unit time who find the system full",
+    }
+
+    def _check(self) -> None:
+        super()._check()
+        self.service._check()
+
+    def _in_range(self) -> Array:
+        return super()._in_range() & jnp.isfinite(self.service.roundings())  # a phase-type law must end
+
+    def _load(self) -> Array:
+        return self.service.moments(self.arrival_rate)[0]
+
+    def _unstable(self, load: Array) -> Array:
+        return (load >= 1) & (self.capacity is None)
+
+    def _by_embedded(self) -> Estimate:
+        measures, levels = self._unlimited() if self.capacity is None else self._limited()
+        error = epsilon(levels) * (16 + (1 + self.service.roundings()) * levels)
+        return Estimate(with_customer_measures(**measures), lax.stop_gradient(error))
+
+    def _unlimited(self) -> tuple[Measures, Array]:
+        """The measures by Pollaczek and Khinchine's formula, and the factor by which it amplifies rounding."""
+        ρ, pairs, triples = self.service.moments(self.arrival_rate)
+        waiting = pairs / (1 - ρ)
+        return {
+            "mean_in_system": ρ + waiting,
+            "var_in_system": ρ * (1 - ρ) + 2 * pairs + waiting * (1 + waiting) + 2 * triples / (1 - ρ),
+            "prob_empty": 1 - ρ,
+            "prob_busy": ρ,
+            "mean_in_queue": waiting,
+            "throughput": self.arrival_rate,
+            "prob_full": 0.0,
+            "block_rate": 0.0,
+        }, 1 / (1 - ρ)
+
+    def _limited(self) -> tuple[Measures, Array]:
+        """The measures by level crossing, and the number of levels over which rounding builds up."""
+        empty, between, full, waiting = _time_weights((self.arrival_rate, self.service, self.capacity))
+        scale = 1 / (empty + between + full)
+        idle, busy = empty * scale, (between + full) * scale
+        return {
+            "mean_in_system": busy * (1 + waiting.mean),
+            "var_in_system": busy * (waiting.variance + idle * (1 + waiting.mean) ** 2),
+            "prob_empty": idle,
+            "prob_busy": busy,
+            "mean_in_queue": busy * waiting.mean,
+            "throughput": self.arrival_rate * ((empty + between) * scale),
+            "prob_full": full * scale,
+            "block_rate": self.arrival_rate * (full * scale),
+        }, 1 + waiting.mean / 2 + 4 * jnp.sqrt(lax.stop_gradient(waiting.variance))
+
+    def _pmf(self, size: int) -> Array:
+        """Below its capacity, a limited queue has the unlimited one's probabilities, up to a factor."""
+        capacity = size if self.capacity is None else self.capacity.bound
+        weights = Embedded(self.service.arrivals(self.arrival_rate, capacity + 1)).level_weights(capacity)
+        scale = (1 - self._load()) / weights[0] if self.capacity is None else 1 / jnp.sum(weights, axis=0)
+        return series.resized(weights, size) * scale

@@ -1,0 +1,130 @@
+"""Erlang's queues with many servers: B, C and A, and M/M/c/K with or without impatience."""
+
+from typing import Annotated, Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qjax.core.kinds import Count, Interval, PositiveRate, Rate
+from qjax.core.measures import COMMON_MEASURES, Estimate, with_customer_measures
+from qjax.core.model import Model
+from qjax.core.record import about
+from qjax.models.erlang import LONGEST_LINE, Erlang, Free, Line, free_levels, waiting_line
+from qjax.numerics.derivatives import by_forward_jacobian
+from qjax.numerics.loops import epsilon, iterate
+from qjax.numerics.running import products
+
+Size = Annotated[Any, Count(1, 10_000_000, padded=True)]
+
+
+class MultiServer(Model):
+    """Many servers and one line, as in a call centre: Erlang B, C and A, and M/M/c/K.
+
+    Customers are served in order of arrival. Those who wait may give up, and those who find it full are turned away.
+    """
+
+    arrival_rate: PositiveRate = about("λ", "Poisson arrivals")
+    service_rate: PositiveRate = about("μ", "service by each server")
+    servers: Size = about("c", "servers")
+    capacity: Size = about("K", "places, counting those in service; no limit if left out", default=None)
+    impatience_rate: Rate = about("θ", "each waiting customer gives up", default=0.0)
+    target_wait: Annotated[Any, Interval(0)] = about("t", "the wait that service_level allows", default=0.0)
+
+    methods = ("recursion",)
+    stability = "λ < cμ; stable at any load with a capacity or with θ > 0"
+    measures: ClassVar[dict[str, str]] = COMMON_MEASURES | {
+        "prob_busy": "probability that a given server is busy: the utilisation",
+        "mean_in_queue": "mean number waiting",
+        "mean_wait": "mean time spent waiting, per customer who joins",
+        "traffic_intensity": "the load λ/(cμ)",
+        "prob_wait": "share of all arrivals who join and must wait",
+        "prob_full": "share of all arrivals who find every place taken",
+        "service_level": "share of all arrivals who reach a server within target_wait",
+        "block_rate": "customers per unit time who find the system full",
+    }
+
+    def _check(self) -> None:
+        super()._check()
+        if isinstance(self.capacity, int) and isinstance(self.servers, int) and self.capacity < self.servers:
+            raise ValueError(
+                f"capacity counts those in service, so must be at least servers ({self.servers}), not {self.capacity}"
+            )
+
+    def _places(self) -> Array:
+        """How many can wait."""
+        return (jnp.inf if self.capacity is None else self.capacity.value) - self.servers.value
+
+    def _in_range(self) -> Array:
+        return super()._in_range() & (self._places() >= 0)
+
+    def _load(self) -> Array:
+        return self.arrival_rate / self.service_rate / self.servers.value
+
+    def _unstable(self, load: Array) -> Array:
+        return (load >= 1) & (self.impatience_rate == 0) & (self.capacity is None)
+
+    def _erlang(self) -> Erlang:
+        λ, μ, θ = self.arrival_rate, self.service_rate, self.impatience_rate
+        return Erlang.of(λ / μ, θ / μ, self.target_wait * μ, self.servers.value, self._places())
+
+    def _by_recursion(self) -> Estimate:
+        queue = self._erlang()
+        (some_free, free), (all_busy, line) = _halves(queue)
+        serving, waiting = some_free * free.mean + all_busy * queue.c, all_busy * line.mean
+        within = some_free * free.variance + all_busy * line.variance
+        variance = within + some_free * all_busy * (free.idle + line.mean) ** 2
+        measures = with_customer_measures(
+            mean_in_system=serving + waiting,
+            var_in_system=variance,
+            prob_empty=some_free * free.empty,
+            prob_busy=serving / queue.c,
+            mean_in_queue=waiting,
+            throughput=self.service_rate * serving,
+            abandon_rate=self.impatience_rate * waiting,
+            prob_wait=all_busy * line.not_full,
+            prob_full=all_busy * line.full,
+            service_level=_at_most_one(some_free + all_busy * line.timely),
+            block_rate=self.arrival_rate * all_busy * line.full,
+        )
+        # Each level that holds mass adds a rounding.
+        return Estimate(measures, epsilon(variance) * (16 + 1.5 * jnp.sqrt(lax.stop_gradient(variance))))
+
+    def _pmf(self, size: int) -> Array:
+        """Outwards from the likeliest level, so that every factor is at most 1."""
+        queue = self._erlang()
+        (some_free, free), (all_busy, line) = _halves(queue)
+        peak = jnp.where(queue.mode < queue.c, some_free * free.peak, all_busy * line.peak)
+        n = jnp.arange(1, size, dtype=peak.dtype)[:, None]
+        rising, departures = n <= queue.mode, queue.departures(n)
+        up = jnp.where(rising, 1, jnp.where(n <= queue.c + queue.places, queue.a / departures, 0))
+        down = jnp.where(rising, departures / queue.a, 1)
+        from_below = products(jnp.concatenate([peak[None], up]))
+        from_above = products(jnp.concatenate([down, _down_from_the_mode(queue, size - 1)[None]]), reverse=True)
+        return from_below * from_above
+
+
+def _halves(queue: Erlang) -> tuple[tuple[Array, Free], tuple[Array, Line]]:
+    """The probability that a server is free, and that none is, each with the law of N in that case."""
+    free, line = free_levels((queue.a, queue.c, queue.mode)), waiting_line(queue)
+    filling, freeing = queue.a * free.last, queue.c * line.empty
+    return (freeing / (filling + freeing), free), (filling / (filling + freeing), line)
+
+
+def _at_most_one(share: Array) -> Array:
+    """A probability that rounding may have taken above 1, brought back with the same derivatives."""
+    return share - lax.stop_gradient(jnp.maximum(share - 1, 0))
+
+
+def _down_from_the_mode(queue: Erlang, level: int) -> Array:
+    """P(N = level) / P(N = mode) where the mode is the higher, and 1 elsewhere."""
+
+    @by_forward_jacobian
+    def ratio(queue: Erlang) -> Array:
+        return iterate(
+            lambda state: (state[0] - 1, state[1] * queue.departures(state[0]) / queue.a),
+            (queue.mode, jnp.ones_like(queue.a)),
+            unfinished=lambda state: (state[0] > level) & (state[1] > 0),
+            limit=2 * LONGEST_LINE,
+        )[1]
+
+    return ratio(queue)
