@@ -79,3 +79,58 @@ def test_one_point_is_bars():
 def test_every_format_even_with_no_answer_anywhere(tmp_path, name, start, grid):
     write_plot(swept(**grid).assign_attrs(title=r"From $1 to \bad{ $2"), tmp_path / name)
     assert (tmp_path / name).read_bytes().startswith(start)
+
+
+def test_each_gradient_gets_a_panel():
+    results = swept(arrival_rate=LOADS).drop_vars("prob_served")
+    wrt = xr.DataArray([1, -1], {"wrt": ["arrival_rate", "batch.mean"]})
+    results["d_mean_in_system"] = (1 + results.mean_in_system) ** 2 * wrt
+    _, rising, falling = plot_sweep(results)
+    assert falling.get_ylabel() == "∂ mean in system / ∂ batch mean"
+    assert (rising.get_yscale(), falling.get_yscale()) == ("log", "asinh")
+    np.testing.assert_array_equal(falling.lines[0].get_ydata(), results.d_mean_in_system.sel(wrt="batch.mean"))
+
+
+def test_optima_show_the_best_parameters_the_cost_and_the_prices():
+    results = swept(at_most=[1.0, 2, 3]).drop_vars("prob_served")
+    ones = xr.ones_like(results.error)
+    results["service_rate"] = (5 * ones).assign_attrs(long_name="the best service_rate")
+    results["service_rate_at_bound"], results["cost"] = 0 * ones, 7 * ones
+    results["slack"] = results["shadow_price"] = ones * xr.DataArray([2, 3], {"constraint": ["mean_wait", "cap"]})
+    panels = plot_sweep(results)
+    labels = ["best service rate", "cost", "shadow price", "shadow price", "mean in system"]
+    assert [ax.get_ylabel() for ax in panels] == labels
+    assert [ax.lines[0].get_ydata()[0] for ax in panels] == [5, 7, 2, 3, 1]
+    assert panels[0].get_xlabel() == "mean wait at most"
+
+
+def rows(**columns):
+    results = (
+        swept(arrival_rate=columns.pop("arrival_rate")).rename_dims(arrival_rate="point").drop_indexes("arrival_rate")
+    )
+    return results.assign_coords(point=np.arange(results.sizes["point"])).assign_coords(
+        {name: ("point", values) for name, values in columns.items()}
+    )
+
+
+def test_scenarios_are_bars_in_their_order_under_their_names():
+    results = rows(arrival_rate=[0.75, 2, 0.5, np.nan])
+    ax = plot_sweep(results.assign(name=("point", ["peak", "$1 or $2", "quiet", "blank"])))[0]
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["peak", r"\$1 or \$2", "quiet", "blank"]
+    assert [text.get_text() for text in ax.texts] == ["3", "unstable", "1", "invalid"]
+    assert plot_sweep(results)[0].get_yticklabels()[0].get_text() == "arrival rate = 0.75"
+
+
+def test_many_rows_are_dots():
+    loads, others = np.random.default_rng(0).uniform(0.1, 1.2, (2, 6000))
+    against = plot_sweep(rows(arrival_rate=loads[:50]))[0]
+    x, y = against.collections[0].get_offsets().T
+    np.testing.assert_allclose(y.compressed(), (x / (1 - x)).compressed())
+    assert y.count() == np.count_nonzero(loads[:50] < 1)
+
+    plane = plot_sweep(rows(arrival_rate=loads, join_prob=others))[0]
+    solved, unstable = plane.collections
+    x = solved.get_offsets()[:, 0]
+    np.testing.assert_allclose(solved.get_array(), x / (1 - x))
+    assert unstable.get_offsets()[:, 0].min() >= 1
+    assert "5,000 of 6,000 points" in plane.figure.get_suptitle()

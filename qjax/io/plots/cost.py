@@ -10,7 +10,6 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
-from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 
 from qjax.core.solution import count_statuses
@@ -27,7 +26,6 @@ SHORTEST_PATH = 0.02  # as a share of the picture: a shorter one is hidden by th
 HEADROOM = 3  # a line's picture reaches at most so many times as far above the least cost as the median lies
 
 _VEIL = ListedColormap(["none", (1, 1, 1, 0.65)])
-_HALO = [withStroke(linewidth=3, foreground="white")]
 _PATH: dict[str, Any] = {"color": "black", "marker": "o", "markerfacecolor": "white", "markersize": 4, "linewidth": 1}
 
 
@@ -73,7 +71,7 @@ def verdict(landscape: Landscape) -> str:
 def _draw_line(ax: Axes, ground: xr.Dataset) -> Legend:
     along = ground[ground["cost"].dims[0]]
     whole = along.dtype.kind == "i"
-    ax.plot(along, ground["cost"], color=COLOURS[0], marker="o" * whole, markersize=4, linestyle=":" if whole else "-")
+    ax.plot(along, ground["cost"], color="black", marker="o" * whole, markersize=4, linestyle=":" if whole else "-")
     bounds, legend = edges(along), {}
 
     def shade(where: NDArray[Any], entry: str, **look: Any) -> None:
@@ -134,11 +132,13 @@ def _draw_search(ax: Axes, landscape: Landscape, ground: xr.Dataset) -> Legend:
     """The result, and the path to it if that lies in the picture."""
     optimum, paths = landscape.optimum, [str(dim) for dim in ground["cost"].dims]
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    inside = all(ground[path].min() <= landscape.centre[path] <= ground[path].max() for path in paths)
     if optimum.status != Status.OK:
         place = [landscape.centre[path] for path in paths]
         if len(paths) == 1:
-            return {"nearest point": ax.axvline(place[0], color="black", linestyle="--", clip_on=False)}
-        return {"nearest point": ax.plot(*place, "X", color="black", markersize=10, path_effects=_HALO)[0]}
+            return {"nearest point": ax.axvline(place[0], color="black", linestyle="--")}
+        cross: dict[str, Any] = {"color": "black", "markeredgecolor": "white", "markersize": 11, "zorder": 5}
+        return {"nearest point": ax.plot(*place, "X", clip_on=not inside, **cross)[0]}
 
     legend: Legend = {}
     steps, end = optimum.path, landscape.centre | {"cost": float(optimum.cost)}
@@ -147,7 +147,6 @@ def _draw_search(ax: Axes, landscape: Landscape, ground: xr.Dataset) -> Legend:
     travel = np.ptp((ax.transScale + ax.transLimits).transform(line.T), axis=0).max()
     if travel > SHORTEST_PATH and steps.keys() <= {*paths, "cost"}:
         (legend["steps of the search"],) = ax.plot(*line, linestyle="-" if len(paths) == 2 else "", **_PATH)
-    inside = all(ground[path].min() <= end[path] <= ground[path].max() for path in paths)
     star: dict[str, Any] = {"color": COLOURS[4], "markeredgecolor": "black", "markersize": 15, "zorder": 5}
     (legend["optimum"],) = ax.plot(*(end[name] for name in shown), "*", clip_on=not inside, **star)
     return legend
