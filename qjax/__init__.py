@@ -22,8 +22,12 @@ from qjax.core.times import Exponential, Gamma, PhaseType
 
 if TYPE_CHECKING:
     from qjax import plot
+    from qjax.io.points import read_points
+    from qjax.io.tables import write_table
     from qjax.optimize.minimize import minimize, trade_off
     from qjax.optimize.optimum import Optimum
+    from qjax.simulation.result import Simulation
+    from qjax.simulation.simulate import simulate
     from qjax.sweeping.samples import LatinHypercube, Sobol
     from qjax.sweeping.sweep import sweep
 
@@ -44,6 +48,7 @@ __all__ = [
     "PositiveRate",
     "Probability",
     "Rate",
+    "Simulation",
     "Sobol",
     "Solution",
     "Status",
@@ -51,17 +56,22 @@ __all__ = [
     "minimize",
     "models",
     "plot",
+    "simulate",
     "sweep",
     "trade_off",
+    "write_table",
 ]
 
 _IMPORTED_ON_USE = {  # they bring in xarray, pandas and optax
     "LatinHypercube": "qjax.sweeping.samples",
     "Optimum": "qjax.optimize.optimum",
+    "Simulation": "qjax.simulation.result",
     "Sobol": "qjax.sweeping.samples",
     "minimize": "qjax.optimize.minimize",
+    "simulate": "qjax.simulation.simulate",
     "sweep": "qjax.sweeping.sweep",
     "trade_off": "qjax.optimize.minimize",
+    "write_table": "qjax.io.tables",
 }
 
 

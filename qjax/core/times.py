@@ -15,6 +15,7 @@ from qjax.core.names import ArgumentError
 from qjax.numerics import series
 from qjax.numerics.absorption import times_before_exit
 from qjax.numerics.counts import Tails, negative_binomial_counts, poisson_counts
+from qjax.numerics.sampling import unit_gamma
 
 MOST_PHASES = 64
 
@@ -89,7 +90,7 @@ class Gamma(TimeLaw):
         return negative_binomial_counts(rate * self.mean, self.shape, size)
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self.mean / self.shape * jax.random.gamma(key, self.shape, shape)
+        return self.mean * unit_gamma(key, jnp.broadcast_to(self.shape, shape))
 
 
 def _rounding_of_rows(generator: Any) -> Any:

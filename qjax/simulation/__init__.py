@@ -1,0 +1,1 @@
+"""Simulation: a second opinion on a solve, with confidence intervals."""

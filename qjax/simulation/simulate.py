@@ -1,0 +1,107 @@
+"""`qjax.simulate`: checking its arguments, and choosing how long to run."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from qjax.core.kinds import Count, Interval, is_traced
+from qjax.core.lanes import prepared
+from qjax.core.model import Model
+from qjax.core.status import Status
+from qjax.simulation.process import BLOCK
+from qjax.simulation.result import UNSETTLED, Measured, Simulation
+from qjax.simulation.running import Replications, Stretch, rounding
+
+FIRST_EVENTS = 2**16
+MOST_EVENTS = 2**22
+FEWEST_SAMPLES = 40  # independent values of N that a replication must be worth
+FALSE_ALARMS = 1e-4  # the chance of seeing a drift where there is none
+
+
+def simulate(
+    queue: Model,
+    *,
+    seed: int = 0,
+    replications: int = 32,
+    events: int | None = None,
+    warm_up: int | None = None,
+    confidence: float = 0.95,
+) -> Simulation:
+    """Estimate a queue's measures, with confidence intervals, from independent runs that start empty.
+
+    Args:
+        queue: a stable model at one point.
+        seed: the same seed and arguments give the same result.
+        replications: how many runs there are. They advance side by side.
+        events: how many events each run observes, rounded up to a multiple of 512. By default 65,536, and until the
+            runs have settled they become the warm-up of runs twice as long, up to 4,194,304 events.
+        warm_up: how many events each run discards first; by default a quarter of `events`.
+        confidence: the probability that an interval holds the true value.
+
+    Example:
+        >>> sim = qjax.simulate(qjax.models.GeneralService(0.5, qjax.Deterministic(1)))
+        >>> sim.mean_in_system.low < 0.75 < sim.mean_in_system.high
+        True
+    """
+    seed = _whole("seed", seed, 0, 2**32 - 1)
+    replications = _whole("replications", replications, 2, 2**16)
+    length = FIRST_EVENTS if events is None else _whole("events", events, 1)
+    half = math.ceil(length / (2 * BLOCK))
+    discarded = math.ceil((length / 4 if warm_up is None else _whole("warm_up", warm_up, 0)) / BLOCK)
+    confidence = Interval(0, 1, low_allowed=False, high_allowed=False).convert("confidence", confidence)
+    if not isinstance(confidence, float):
+        raise ValueError("confidence must be one number, not an array")
+    _require_one_stable_point(queue)
+
+    runs = Replications(prepared(queue), replications, seed)
+    runs.advance(discarded)
+    while True:
+        early, late = runs.advance(half), runs.advance(half)
+        settled = _has_settled(runs, early, late)
+        if settled or events is not None or 2 * half * BLOCK >= MOST_EVENTS:
+            break
+        discarded, half = discarded + 2 * half, 2 * half
+    if not settled:
+        warnings.warn(UNSETTLED, RuntimeWarning, stacklevel=2)
+
+    quantile = stdtrit(replications - 1, (1 + confidence) / 2)
+    measures = {name: Measured(x, quantile * error) for name, (x, error) in runs.estimate(early.then(late)).items()}
+    return Simulation(measures, confidence, replications, 2 * half * BLOCK, discarded * BLOCK, settled)
+
+
+def _whole(name: str, value: Any, low: int, high: int = 2**38) -> int:
+    kind = Count(low, high)
+    if np.ndim(value) or is_traced(value):
+        raise ValueError(f"{name} must be {kind}, not an array")
+    return kind.convert(name, value)
+
+
+def _require_one_stable_point(queue: Model) -> None:
+    if not isinstance(queue, Model):
+        raise TypeError(f"simulate takes a queue, such as MultiServer(4, 1, 5), not {queue!r}")
+    if is_traced(queue):
+        raise ValueError("simulate cannot run under jit, vmap or grad; solve can")
+    if arrays := [path for path, value in queue.reals().items() if np.ndim(value)]:
+        raise ValueError(f"simulate takes one point, but {arrays[0]} is an array; call it for each value")
+    solution = queue.solve()
+    if solution.status == Status.INVALID:
+        raise ValueError(f"this queue cannot be simulated: {Status.INVALID.explanation}, in {queue!r}")
+    if solution.status == Status.UNSTABLE:
+        raise ValueError(
+            f"this queue is unstable, so it has no steady state to simulate: its traffic_intensity is "
+            f"{float(solution.traffic_intensity):.6g}"
+        )
+
+
+def _has_settled(runs: Replications, early: Stretch, late: Stretch) -> bool:
+    """Whether the mean size is level between the two halves, and each replication is worth many independent samples."""
+    count, whole = len(early.time), runs.estimate(early.then(late))
+    (before, first_error), (after, second_error) = (runs.estimate(half)["mean_in_system"] for half in (early, late))
+    (mean, error), (variance, _) = whole["mean_in_system"], whole["var_in_system"]
+    chance = stdtrit(count - 1, 1 - FALSE_ALARMS / 2) * math.hypot(first_error, second_error)
+    spread = math.sqrt(max(variance, 0))
+    level = abs(after - before) <= max(min(chance, spread), rounding(mean))
+    return bool(level and error <= max(spread / math.sqrt(FEWEST_SAMPLES * count), rounding(mean)))
