@@ -12,22 +12,25 @@ import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
+from qjax.chains.chain import Chain
 from qjax.core.model import Model
 from qjax.core.names import ArgumentError
 from qjax.io.plots import cost as costs
+from qjax.io.plots.diagram import diagram_inches, draw_diagram
 from qjax.io.plots.elasticity import draw_elasticities, elasticities_of
 from qjax.io.plots.frames import INCHES, axes_or_new, legend_below, shown_figure
 from qjax.io.plots.heat import draw_heat_map
 from qjax.io.plots.landscape import Landscape
 from qjax.io.plots.lines import draw_lines
 from qjax.io.plots.panels import plot_sweep
-from qjax.io.plots.quantities import LEVELS
 from qjax.io.plots.sizes import draw_sizes, size_distributions
+from qjax.io.plots.states import Graph
+from qjax.io.plots.style import LEVELS
 from qjax.io.plots.views import View
 from qjax.optimize.goal import Function
 from qjax.optimize.optimum import Optimum
 
-__all__ = ["curves", "distribution", "elasticities", "heat_map", "optimum", "overview", "trade_off"]
+__all__ = ["curves", "diagram", "distribution", "elasticities", "heat_map", "optimum", "overview", "trade_off"]
 
 
 def curves(results: xr.Dataset, measure: str | None = None, *, x: str | None = None, ax: Axes | None = None) -> Axes:
@@ -131,6 +134,17 @@ def optimum(
         raise ValueError(f"this picture needs {count} axes, not {len(panels)}; over may name fewer parameters")
     legend_below(panels[0], costs.draw_cost(panels, landscape))
     return panels[0] if count == 1 else np.array(panels)
+
+
+def diagram(chain: Chain, levels: int = 4, *, ax: Axes | None = None) -> Axes:
+    """A chain's state diagram on its first `levels` levels: levels across, phases down, and a rate on each arrow.
+
+    It shows the states that can be reached from the start, and each named flow in a colour of its own.
+    """
+    graph = Graph.of(chain, levels)
+    ax = axes_or_new(ax, diagram_inches(graph))
+    legend_below(ax, draw_diagram(ax, graph))
+    return ax
 
 
 def __dir__() -> list[str]:

@@ -1,5 +1,6 @@
 """Figures, axes and legends: what a picture is drawn in."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -13,6 +14,7 @@ NewFigure = Callable[..., Figure]  # `Figure` itself for a file, or pyplot's `fi
 
 INCHES = 6.4, 4.4  # of a figure with one picture
 PANEL_INCHES = 4.8, 3.7
+AXIS_INCHES = 0.9  # that the ticks and the name of an axis take
 
 
 def shown_figure(**options: Any) -> Figure:
@@ -42,9 +44,15 @@ def legend_below(owner: Axes | Figure, legend: Legend) -> None:
     if not legend:
         return
     inches = owner.bbox.width / owner.figure.dpi
-    across = min(len(legend), max(1, int(inches / (0.7 + 0.075 * max(map(len, legend))))))
     place: dict[str, Any] = {"loc": "outside lower center"}
     if isinstance(owner, Axes):
-        slanted = any(tick.get_rotation() for tick in owner.get_xticklabels())
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 7 if slanted else 3.6}
-    owner.legend(list(legend.values()), list(legend), ncols=across, frameon=False, **place)
+        if (cell := owner.get_subplotspec()) is not None:  # the layout has not yet given the axes their width
+            share = len(cell.colspan) / cell.get_gridspec().ncols
+            inches = share * owner.figure.bbox.width / owner.figure.dpi - AXIS_INCHES
+        ticks = owner.get_xticklabels()
+        lines = 7.5 if any(tick.get_rotation() for tick in ticks) else 4 if ticks else 2
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": lines}
+    fitting = max(1, int(inches / (0.45 + 0.064 * max(map(len, legend)))))
+    across = math.ceil(len(legend) / math.ceil(len(legend) / fitting))
+    look: dict[str, Any] = {"frameon": False, "fontsize": 9, "columnspacing": 1.2, "handletextpad": 0.5}
+    owner.legend(list(legend.values()), list(legend), ncols=across, **look, **place)

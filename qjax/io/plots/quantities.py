@@ -8,9 +8,8 @@ import xarray as xr
 
 from qjax.core.names import ArgumentError
 from qjax.io.plots.scales import is_numeric
-from qjax.io.plots.style import in_words, setting
+from qjax.io.plots.style import LEVELS, in_words, label, setting
 
-LEVELS = "at_least", "at_most"  # the dimensions of a trade-off
 FEW_MEASURES = 4  # more than these would bury the best parameters
 
 
@@ -60,7 +59,8 @@ def by_length(results: xr.Dataset) -> list[Hashable]:
 
 def constants(results: xr.Dataset) -> str:
     """The values at which the results were sliced."""
-    return ", ".join(setting(coord) for name, coord in results.coords.items() if not coord.ndim and name != "point")
+    single = [coord for name, coord in results.coords.items() if not coord.ndim and name != "point"]
+    return ", ".join(setting(coord) for coord in single if label(coord.values[()]))
 
 
 def _with_levels_named(results: xr.Dataset) -> xr.Dataset:

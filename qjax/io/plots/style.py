@@ -23,6 +23,8 @@ FAILURES = {
     Status.PENDING: ("#F7F0E0", "."),
 }
 
+LEVELS = "at_least", "at_most"  # the dimensions of a trade-off
+
 _IN_FULL = {"prob": "probability", "var": "variance"}
 
 
@@ -38,7 +40,7 @@ def in_words(name: object) -> str:
 
 def caption(array: xr.DataArray) -> str:
     """What an axis that shows `array` is called."""
-    return array.attrs.get("caption") or in_words(array.name)
+    return array.attrs.get("caption") or label(array.attrs.get("heading", "")) or in_words(array.name)
 
 
 def meaning(measure: xr.DataArray) -> str:
@@ -55,4 +57,4 @@ def label(value: Any) -> str:
 
 def setting(coord: xr.DataArray) -> str:
     """A coordinate that has one value, as "join probability = 0.8"."""
-    return f"{caption(coord)} = {label(coord.values[()])}"
+    return f"{caption(coord)}{' ' if coord.name in LEVELS else ' = '}{label(coord.values[()])}"
