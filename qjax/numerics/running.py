@@ -1,6 +1,6 @@
 """Laws on 0, 1, …, top that are built up a level at a time.
 
-They are normalised at every step and nothing in them is found by subtraction, so they neither overflow nor lose digits.
+They are normalised at every step and nothing small is found by subtraction, so they neither overflow nor lose digits.
 """
 
 from typing import NamedTuple
@@ -54,7 +54,8 @@ class BirthDeath(NamedTuple):
         """With one more level on top, which is entered at the rate `birth` and left at the rate `death`."""
         inflow = birth * self.top
         scale = 1 / (death + inflow)
-        old, new = death * scale, inflow * scale
+        new = inflow * scale
+        old = jnp.where(new < 0.5, 1 - new, death * scale)  # exactly 1 in the far tail, where levels add no rounding
         peak = jnp.where(rising, new, old * self.peak)
         return BirthDeath(
             self.spread.extended(old, new), old * self.bottom, old * self.above_bottom + new, new, old, peak

@@ -41,8 +41,9 @@ class SingleServer:
         # Arrivals have no memory, so the time to the next can be drawn afresh at every event.
         gaps = jax.random.exponential(keys[0], shape) / self.arrival_rate
         coins, services = jax.random.uniform(keys[1], shape), self.service.sample(keys[2], shape)
-        state, (n, left) = lax.scan(self._step, state, (gaps, coins, services))
+        state, path = lax.scan(self._step, state, (gaps, coins, services))
 
+        n, left = path
         time, arrives, willing, full = jnp.minimum(gaps, left), gaps < left, self._willing(n, coins), n == self.capacity
         totals = {
             "mean_in_system": time * n,

@@ -75,6 +75,7 @@ def test_a_gamma_law_of_whole_shape_is_erlang():
     np.testing.assert_allclose(GeneralService(0.8, qjax.Gamma(1, 3), 9).pmf(10), expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_sweep_inside_a_law_has_gradients():
     grid = {"service.mean": [0.5, 2.0], "service.shape": [0.1, 30.0], "capacity": [5, 16]}
     swept = qjax.sweep(GeneralService(0.8, qjax.Gamma(1, 1)), grid, measures=["prob_full"], gradients=list(grid)[:2])

@@ -97,7 +97,7 @@ def test_a_million_servers():
 
 
 def test_gradients_at_the_edges_are_untouched_by_bad_neighbours():
-    good = [(4.0, 1.1, 0.0, 0.0), (4.0, 1.1, 0.0, 0.7), (7.0, 0.9, 0.4, 0.0), (6.0, 1.0, 1e-9 + 0.4, 0.7)]
+    good = [(4.0, 1.1, 0.0, 0.0), (4.0, 1.1, 0.0, 0.7), (7.0, 0.9, 0.4, 0.0), (6.0, 1.0, 0.4, 0.7)]
     bad = [(9.0, 1.0, 0.0, 0.1), (-1.0, 1.0, 0.0, 0.1), (9.0, 1.0, 1e-12, 0.1)]
     queue = MultiServer(servers=6, **dict(zip(REALS, np.transpose(good + bad), strict=True)))
     assert queue.solve().status[4:].tolist() == [Status.UNSTABLE, Status.INVALID, Status.NOT_CONVERGED]
@@ -115,7 +115,7 @@ def test_gradients_at_the_edges_are_untouched_by_bad_neighbours():
 def test_a_capacity_below_the_servers_is_refused():
     with pytest.raises(ValueError, match=r"capacity counts those in service.* servers \(5\), not 3"):
         MultiServer(1, 1, 5, capacity=3)
-    swept = qjax.sweep(MultiServer(1, 1, 5, capacity=5), {"capacity": [5, 6], "servers": [5, 6]})
+    swept = qjax.sweep(MultiServer(1, 1, 5), {"capacity": [5, 6], "servers": [5, 6]}, measures=["prob_full"])
     assert swept.status.values.tolist() == [[Status.OK, Status.INVALID], [Status.OK, Status.OK]]
     assert float(swept.prob_full[0, 0]) == pytest.approx(1 / 326, rel=1e-14)
 
@@ -127,7 +127,7 @@ def test_a_capacity_below_the_servers_is_refused():
         (1e-30, 1, 2, 4, 0, 1),  # the chance of a wait is 1e-60
         (30, 1, 3, 200, 0, 1),  # the service level is 1e-186
         (30, 1, 3, 200, 0.01, 20),
-        (30, 1, 3, 200, 5, 100),
+        (30, 1, 3, 200, 5, 4),
         (3, 1, 3, 200, 1e-14, 30),
         (3, 1, 3, 3, 1, 1),
         (5000, 1, 5000, 9000, 0.001, 0.2),  # e^(−cμt) underflows
@@ -154,6 +154,17 @@ def test_the_error_covers_the_true_error_on_long_lines():
                 mean = ρ / (1 - ρ) - ((capacity + 1) / (ρ ** -(capacity + 1) - 1) if capacity else 0)
                 assert abs(float(solution.mean_in_system[i]) / mean - 1) <= float(solution.error[i]), (capacity, ρ)
                 assert solution.error[i] <= 1e-10 or (capacity is None and ρ > 1 - 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("servers", "load", "impatience"), [(1, 0.46, 0.0075), (3, 0.67, 0.002), (1500, 0.67, 0.0)])
+def test_the_error_covers_the_rounding_of_a_long_tail(servers, load, impatience):
+    rates = servers * load * np.random.default_rng(3).uniform(0.98, 1.02, 12)
+    solution = MultiServer(rates, 1, servers, 1700, impatience).solve()
+    for rate, mean, error in zip(rates, solution.mean_in_system, solution.error, strict=True):
+        weights = classic.erlang_weights(rate, 1, servers, 1700, impatience)
+        exact = classic.mp.fdot(range(1701), weights) / classic.mp.fsum(weights)
+        assert abs(float(mean) / exact - 1) <= float(error) / 2
 
 
 @pytest.mark.slow

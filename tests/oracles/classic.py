@@ -1,7 +1,7 @@
 """MultiServer and GeneralService by the textbook routes: in many digits, or from a dense generator."""
 
-import functools
 import itertools
+import math
 
 import mpmath
 import numpy as np
@@ -33,8 +33,8 @@ def _customers(λ, pmf, servers, throughput, abandon_rate=0, limited=False):
     }
 
 
-def erlang(arrival_rate, service_rate, servers, capacity=None, impatience_rate=0, target_wait=None):
-    """The pmf and the measures by the product form. With a `target_wait`, the service level by quadrature."""
+def erlang_weights(arrival_rate, service_rate, servers, capacity, impatience_rate):
+    """The product form, as far as it matters."""
     λ, μ, θ, c = mp.mpf(arrival_rate), mp.mpf(service_rate), mp.mpf(impatience_rate), servers
     weights, largest = [mp.one], mp.one
     for n in itertools.count(1) if capacity is None else range(1, capacity + 1):
@@ -42,6 +42,13 @@ def erlang(arrival_rate, service_rate, servers, capacity=None, impatience_rate=0
         largest = max(largest, weights[-1]) if n > c else weights[-1]
         if capacity is None and weights[-1] < largest * 1e-55:
             break
+    return weights
+
+
+def erlang(arrival_rate, service_rate, servers, capacity=None, impatience_rate=0, target_wait=None):
+    """The pmf and the measures by the product form. With a `target_wait`, the service level by quadrature."""
+    λ, μ, θ, c = mp.mpf(arrival_rate), mp.mpf(service_rate), mp.mpf(impatience_rate), servers
+    weights = erlang_weights(λ, μ, c, capacity, θ)
     total = mp.fsum(weights)
     pmf = [weight / total for weight in weights]
     serving = mp.fsum(min(n, c) * p for n, p in enumerate(pmf))
@@ -83,12 +90,11 @@ def _arrivals(λ, law):
             start *= λ
     mean, shape, *_ = (*map(mp.mpf, values), 1)
     yield from (mean, mean**2 * (1 if name == "Deterministic" else 1 + 1 / shape))
+    if name == "Deterministic":
+        yield from (mp.exp(-λ * mean) * (λ * mean) ** k / mp.factorial(k) for k in itertools.count())
     p = λ * mean / (λ * mean + shape)
-    for k in itertools.count():
-        if name == "Deterministic":
-            yield mp.exp(-λ * mean) * (λ * mean) ** k / mp.factorial(k)
-        else:
-            yield mp.binomial(k + shape - 1, k) * p**k * (1 - p) ** shape
+    none, rising = (1 - p) ** shape, itertools.accumulate(itertools.count(), lambda x, k: x * (shape + k), initial=1)
+    yield from (none * x * p**k / math.factorial(k) for k, x in enumerate(rising))
 
 
 def pollaczek_khinchine(arrival_rate, service):
@@ -98,19 +104,7 @@ def pollaczek_khinchine(arrival_rate, service):
     return λ * mean + λ**2 * square / (2 * (1 - λ * mean))
 
 
-def in_digits(digits):
-    def decorate(function):
-        @functools.wraps(function)
-        def wrapped(*args, **values):
-            with mp.workdps(digits):
-                return function(*args, **values)
-
-        return wrapped
-
-    return decorate
-
-
-@in_digits(500)
+@mp.workdps(500)
 def general_service(arrival_rate, service, capacity=None, levels=200):
     """The pmf and the measures by the balance equations at departures, which subtract. `levels` cuts off M/G/1."""
     λ, size = mp.mpf(arrival_rate), capacity or levels

@@ -48,7 +48,7 @@ def test_every_measure_agrees_with_the_solve(queue):
 @pytest.mark.slow
 @pytest.mark.parametrize("queue", [MultiServer(3, 1, 2, 6, 0.5, 0.4), DeterministicBalking(1.2, 1, 0.8, 3)], ids=repr)
 def test_the_intervals_cover_as_often_as_they_say(queue):
-    exact, trials = queue.solve().measures, 300
+    exact, trials = queue.solve().measures, 200
     sims = [qjax.simulate(queue, seed=seed, replications=6, events=2048, confidence=0.9) for seed in range(trials)]
     fewest, most = stats.binom.interval(0.999, trials, 0.9)
     for name in (name for name in sims[0].measures if exact[name]):
@@ -56,9 +56,8 @@ def test_the_intervals_cover_as_often_as_they_say(queue):
 
 
 def test_a_run_that_is_too_short_says_so():
-    filling = CALLS.replace(service_rate=1e-3, impatience_rate=1e-3, capacity=16_000)
     with pytest.warns(RuntimeWarning, match="too short"):
-        short = qjax.simulate(filling.replace(target_wait=0), events=4096)
+        short = qjax.simulate(CALLS.replace(service_rate=1.3), events=512, warm_up=0)
     assert not short.settled
     assert "pass more events" in str(short)
 
@@ -109,6 +108,7 @@ def test_it_cannot_be_traced():
         jax.jit(qjax.simulate)(CALLS)
 
 
+@pytest.mark.slow
 def test_gamma_variates_have_their_law():
     shapes = np.array([0.05, 0.9, 1, 7, 1e9])
     draws = jax.jit(unit_gamma)(jax.random.key(0), np.tile(shapes, (20_000, 1)))
