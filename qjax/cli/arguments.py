@@ -11,6 +11,7 @@ from qjax.cli import commands
 from qjax.io.errors import InputError
 from qjax.io.plots import PLOT_FORMATS
 from qjax.io.tables import OUTPUT_FORMATS
+from qjax.io.units import SECONDS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -49,9 +50,9 @@ def _grammar() -> _Parser:
         return added
 
     models, solve, run = add(commands.models), add(commands.solve), add(commands.run)
-    models.add_argument("model", metavar="MODEL", nargs="?", help="the model to describe")
+    models.add_argument("model", metavar="MODEL", nargs="?", help="the model to describe, or FILE.py:CLASS")
 
-    solve.add_argument("model", metavar="MODEL", help="a name from `qjax models`")
+    solve.add_argument("model", metavar="MODEL", help="a name from `qjax models`, or your own as FILE.py:CLASS")
     solve.add_argument(
         "assignments",
         metavar="name=value",
@@ -59,6 +60,8 @@ def _grammar() -> _Parser:
         default=[],
         help="""a parameter, written as in a spec: arrival_rate=4, batch='{law="geometric",mean=2}'""",
     )
+    solve.add_argument("--points", metavar="FILE", type=Path, help="a table of scenarios: CSV, TSV or xlsx")
+    solve.add_argument("--time-unit", metavar="UNIT", help=f"what the table's units are put into: {', '.join(SECONDS)}")
     solve.add_argument("--method", help="one of the model's methods; by default its first")
     solve.add_argument("--tol", type=float, help="the largest relative error that counts as OK; by default 1e-10")
 

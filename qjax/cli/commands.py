@@ -8,18 +8,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qjax.cli.describing import describe_model, list_models
-from qjax.cli.reporting import report_solution, report_sweep
+from qjax.cli.reporting import report_optimum, report_solution, report_sweep
 from qjax.cli.scheduler import connected
 from qjax.cli.terminal import note
-from qjax.core.model import tolerance
-from qjax.io.catalogue import find_model
-from qjax.io.errors import InputError, at
+from qjax.core.model import Model, tolerance
+from qjax.core.status import Status
+from qjax.io import plots
+from qjax.io.catalogue import blaming, find_model
+from qjax.io.errors import InputError, at, holding_notes
 from qjax.io.files import check_destination, is_store
+from qjax.io.mean_times import with_rates
 from qjax.io.parameters import build_queue
-from qjax.io.plots import PLOT_FORMATS, thinned, write_plot
-from qjax.io.spec import Spec, read_spec
-from qjax.io.tables import OUTPUT_FORMATS, write_table
+from qjax.io.study import Spec
+from qjax.io.tables import OUTPUT_FORMATS, require_room, write_table
 from qjax.io.text import parse_value
+from qjax.io.units import read_time_unit
+from qjax.io.varying import read_table, require_apart
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,48 +40,106 @@ def models(model: str | None) -> None:
 
 
 def solve(
-    model: str, assignments: Sequence[str], method: str | None, tol: float | None, out: Path | None, overwrite: bool
+    model: str,
+    assignments: Sequence[str],
+    points: Path | None,
+    time_unit: str | None,
+    method: str | None,
+    tol: float | None,
+    out: Path | None,
+    overwrite: bool,
 ) -> None:
-    """Solve a model at one point."""
-    with at("solve"):
-        queue = build_queue(find_model(model), _by_name(assignments))
-    with at("--method"):
-        queue.choose_method(method)
+    """Solve a model at one point, or at each row of a table."""
+    _check_output(out, overwrite)
     with at("--tol"):
         tolerance(tol)
-    _check_output(out, overwrite)
-    if out is None:
-        report_solution(queue, queue.solve(method, tol))  # quicker to start than a sweep, which imports xarray
-        return
+    with at("--time-unit"):
+        if read_time_unit(time_unit) and points is None:
+            raise ValueError("it is for the units in a table; remove it, or add --points FILE")
     with at("solve"):
-        results = _run_and_save(Spec(queue, method=method, tol=tol), out, overwrite)
+        found = find_model(model)
+    with blaming(found):
+        with holding_notes():
+            queue, table = _read_queue(found, assignments, points, time_unit)
+            with at("--method"):
+                queue.choose_method(method)
+        if out is None and table is None:
+            with at("solve"):
+                solution = queue.solve(method, tol)  # quicker to start than a sweep, which imports xarray
+            report_solution(queue, solution)
+            return
+        results = _run_and_save(Spec(queue, method=method, tol=tol, points=table), "solve", out, overwrite)
     report_sweep(results)
-    note(f"Wrote {out}")
+    _note_written(out)
 
 
 def run(spec: Path, out: Path | None, plot: Path | None, overwrite: bool, scheduler: str | None) -> None:
     """Run the study in a spec."""
-    study = read_spec(spec)
+    from qjax.io.spec import read_spec
+
     _check_output(out, overwrite)
-    _check("--plot", plot, PLOT_FORMATS)
-    if plot and study.sample:
-        raise InputError(f"--plot draws a [grid], and {spec} has a [sample]; save it with --out instead")
-    with connected(scheduler) as client, at(spec):
-        results = _run_and_save(study, out, overwrite, client)
+    _check("--plot", plot, plots.PLOT_FORMATS)
+    study = read_spec(spec)
+    with blaming(type(study.queue)):
+        if study.tuning and study.is_one_point:
+            _run_one_optimum(study, spec, out, plot, overwrite)
+            return
+        with connected(scheduler) as client:
+            results = _run_and_save(study, spec, out, overwrite, client)
     if plot:
-        write_plot(thinned(results) if is_store(out) else results, plot)
+        with at(f"--plot {plot}"):
+            plots.write_plot(plots.thinned(results) if is_store(out) else results, plot)
     report_sweep(results)
-    for path in filter(None, (out, plot)):
-        note(f"Wrote {path}")
+    _note_written(out, plot)
 
 
-def _run_and_save(study: Spec, out: Path | None, overwrite: bool, client: Any = None) -> "xr.Dataset":
-    if is_store(out):
-        return study.run(out, client, overwrite)
-    results = study.run(client=client)
+def _run_one_optimum(study: Spec, spec: Path, out: Path | None, plot: Path | None, overwrite: bool) -> None:
+    assert study.tuning
+    with at(spec):
+        best, results = study.optimum()
+        if is_store(out):
+            study.run(out, overwrite=overwrite)
+    if out and not is_store(out):
+        write_table(results, out)
+    if plot and best.status != Status.OK:
+        note(f"There is no optimum to draw, so {plot} is not written.")
+        plot = None
+    if plot:
+        cost, over, subject_to, constants, _ = vars(study.tuning).values()
+        with at(f"--plot {plot}"):
+            plots.write_optimum_plot(
+                cost, best, over, plot, subject_to=subject_to, constants=constants, title=study.title
+            )
+    report_optimum(best, results)
+    _note_written(out, plot)
+
+
+def _read_queue(
+    model: type[Model], assignments: Sequence[str], points: Path | None, time_unit: str | None
+) -> tuple[Model, Any]:
+    """The queue, and the table of points or None."""
+    with at("solve"):
+        fixed = with_rates(model, _by_name(assignments))
+    table, varied = (None, []) if points is None else read_table(points, model, time_unit)
+    with at("solve"):
+        require_apart(varied, fixed, str(points), "the command")
+        return build_queue(model, fixed, varied), table
+
+
+def _run_and_save(study: Spec, place: object, out: Path | None, overwrite: bool, client: Any = None) -> "xr.Dataset":
     if out:
+        with at(f"--out {out}"):
+            require_room(out, study.size)
+    with at(place):
+        results = study.run(out, client, overwrite) if is_store(out) else study.run(client=client)
+    if out and not is_store(out):
         write_table(results, out)
     return results
+
+
+def _note_written(*paths: Path | None) -> None:
+    for path in filter(None, paths):
+        note(f"Wrote {path}")
 
 
 def _check_output(out: Path | None, overwrite: bool) -> None:

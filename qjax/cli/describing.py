@@ -4,11 +4,11 @@ import inspect
 import json
 
 from qjax.cli.terminal import note, show_heading, show_prose, show_words
-from qjax.core.laws import LawOfCounts
 from qjax.core.model import Model
 from qjax.core.record import Parameter
 from qjax.io.catalogue import BUILT_IN
-from qjax.io.parameters import LAW_FORMS
+from qjax.io.mean_times import mean_times
+from qjax.io.parameters import law_forms, laws_of
 
 
 def list_models() -> None:
@@ -31,16 +31,20 @@ def describe_model(model: type[Model]) -> None:
     show_words({"measure": list(model.measures), "meaning": list(model.measures.values())})
     default, *others = model.methods
     print()
+    if times := {rate: name for name, rate in reversed(mean_times(model).items())}:
+        show_prose(f"Mean times: {', '.join(f'{name} for {rate}' for rate, name in reversed(times.items()))}")
     show_prose(f"Stability: {model.stability}")
     show_prose(f"Methods: {', '.join([f'{default} (default)', *others])}")
 
 
 def _story(model: type[Model]) -> list[str]:
     """The paragraphs of the model's docstring."""
-    return [" ".join(paragraph.split()) for paragraph in (inspect.getdoc(model) or "").split("\n\n")]
+    return [" ".join(paragraph.split()) for paragraph in inspect.cleandoc(model.__doc__ or "").split("\n\n")]
 
 
 def _values(parameter: Parameter) -> str:
     """What the parameter may be, as a spec writes it."""
-    kind = f"a law on 1, 2, … such as {LAW_FORMS}" if isinstance(parameter.kind, LawOfCounts) else str(parameter.kind)
+    kind = f"a law such as {law_forms(parameter.kind)}" if laws_of(parameter.kind) else str(parameter.kind)
+    if parameter.default is None:
+        return f"{kind}; optional"
     return kind if parameter.required else f"{kind}; by default {json.dumps(parameter.default, default=repr)}"

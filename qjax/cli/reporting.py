@@ -16,10 +16,19 @@ from qjax.sweeping.blocks import MOST_POINTS, Blocks
 if TYPE_CHECKING:
     import xarray as xr
 
+    from qjax.optimize.optimum import Optimum
+
 MOST_ROWS = 200  # a longer sweep is summarised
 MOST_SURVEYED = 10**9  # points; a larger store is not read back for a summary
 END_ROWS = 5  # shown at each end of a summary
 FULL_DIGITS, TABLE_DIGITS, ERROR_DIGITS = 10, 6, 2
+
+_SIDES = {-1: "on its lower bound", 0: "", 1: "on its upper bound"}
+_OF_OPTIMA = {
+    Status.OK: "the optimality conditions hold",
+    Status.NOT_CONVERGED: "the optimality conditions do not hold at the best point; is the cost smooth and bounded?",
+    Status.INFEASIBLE: "no point is stable and meets the constraints; a slack below 0 is the nearest miss",
+}
 
 
 def report_solution(queue: Model, solution: Solution) -> None:
@@ -27,11 +36,43 @@ def report_solution(queue: Model, solution: Solution) -> None:
     _report_point(solution.measures, solution.status, solution.error)
 
 
+def report_optimum(best: "Optimum", results: "xr.Dataset") -> None:
+    """One optimum: the best parameters, what binds, and the measures in `results`; or why there is none."""
+    status, measures = Status(int(best.status)), [name for name in best.solution.measures if name in results]
+    _show_title(results)
+    show_heading(f"{results.attrs['model']}, method {results.attrs['method']}, least cost")
+    if status == Status.OK:
+        sides = [_SIDES[int(best.at_bound.get(path, 0))] for path in best.parameters]
+        values = {name: _cell(float(x), FULL_DIGITS) for name, x in (best.parameters | {"cost": best.cost}).items()}
+        bounds = {"": [*sides, ""]} if any(sides) else {}
+        show_words({"optimum": list(values), "value": list(values.values()), **bounds})
+        _report_constraints(best)
+        _report_point({name: results[name] for name in measures}, status, results["error"])
+    else:
+        print()
+        show_prose(f"{status.name}: {best.message}.")
+
+
+def _report_constraints(best: "Optimum") -> None:
+    if best.constraints:
+        columns = {
+            "constraint": list(best.constraints),
+            "binds": ["yes" if binds else "no" for binds in best.binding.tolist()],
+            "slack": [_cell(x, TABLE_DIGITS) for x in np.where(best.binding, 0.0, best.slack).tolist()],
+            "shadow price": [_cell(x, TABLE_DIGITS) for x in best.shadow_prices.tolist()],
+        }
+        show_words(columns, right=["slack", "shadow price"])
+
+
+def _show_title(results: "xr.Dataset") -> None:
+    if "title" in results.attrs:
+        show_heading(results.attrs["title"])
+
+
 def report_sweep(results: "xr.Dataset") -> None:
     """Results that are in a store are read a block at a time."""
     status = results["status"]
-    if "title" in results.attrs:
-        show_heading(results.attrs["title"])
+    _show_title(results)
     heading = f"{results.attrs['model']}, method {results.attrs['method']}"
     if not status.ndim:
         show_heading(heading)
@@ -43,13 +84,14 @@ def report_sweep(results: "xr.Dataset") -> None:
     if status.size > MOST_SURVEYED:
         return
     ranges, counts = _survey(results)
+    meanings = _OF_OPTIMA if "objective" in results.attrs else {}
     if status.size > MOST_ROWS:
         _report_ranges(ranges)
     show_words(
         {
             "status": [code.name for code in counts],
             "points": [f"{count:,}" for count in counts.values()],
-            "meaning": [code.explanation for code in counts],
+            "meaning": [meanings.get(code, code.explanation) for code in counts],
         },
         right=["points"],
     )
@@ -75,14 +117,16 @@ def _report_rows(results: "xr.Dataset") -> None:
     axes = axis_columns(shown)
     digits = dict.fromkeys(axes, FULL_DIGITS) | {"error": ERROR_DIGITS}
     cells = {
-        name: [_cell(entry, digits.get(name, TABLE_DIGITS)) for entry in column[:].tolist()]
+        _one_line(name): [_cell(entry, digits.get(name, TABLE_DIGITS)) for entry in column[:].tolist()]
         for name, column in all_columns(shown).items()
     }
+    if not any(cells.get("reason", [""])):
+        cells.pop("reason", None)
     if size > MOST_ROWS:
         then = ", then ranges over all" if size <= MOST_SURVEYED else ""
         show_prose(f"The first and last {END_ROWS} rows follow{then}. --out saves every row.")
         cells = {name: [*column[:END_ROWS], ":", *column[END_ROWS:]] for name, column in cells.items()}
-    show_numbers(cells, keys=axes)
+    show_numbers(cells, keys=list(map(_one_line, axes)))
 
 
 def _survey(results: "xr.Dataset") -> tuple[dict[str, tuple[float, float]], dict[Status, int]]:
@@ -108,4 +152,9 @@ def _report_ranges(ranges: Mapping[str, tuple[float, float]]) -> None:
 
 
 def _cell(entry: Any, digits: int) -> str:
-    return f"{entry:.{digits}g}" if isinstance(entry, float) else str(entry)
+    return f"{entry:.{digits}g}" if isinstance(entry, float) else _one_line(str(entry))
+
+
+def _one_line(text: str) -> str:
+    """A user's text must not break the table, nor send the terminal a command."""
+    return "".join(character if character.isprintable() else " " for character in text)

@@ -1,7 +1,11 @@
-"""Bad input, and where it is."""
+"""Bad input and where it is, and notes on how input was read."""
 
 import contextlib
+import logging
 from collections.abc import Iterator
+from contextvars import ContextVar
+
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 class InputError(ValueError):
@@ -15,6 +19,27 @@ def at(place: object) -> Iterator[None]:
         yield
     except ValueError as error:
         raise InputError(f"{place}: {error}") from error
+
+
+def tell(text: str) -> None:
+    """Say how input was read: through the `qjax` logger, and so by default on standard error."""
+    if (held := _held.get()) is None:
+        logging.getLogger("qjax").warning("%s", text)
+    else:
+        held.append(text)
+
+
+@contextlib.contextmanager
+def holding_notes() -> Iterator[None]:
+    """Put off what the block tells until it ends well, so that bad input gets its error and nothing else."""
+    notes: list[str] = []
+    before = _held.set(notes)
+    try:
+        yield
+    finally:
+        _held.reset(before)
+    for note in notes:
+        tell(note)
 
 
 def brief(value: object) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from qjax.core.kinds import Choice, Count, Interval, Kind, as_numbers
 from qjax.core.model import Model
 from qjax.core.names import require_known
 from qjax.io.errors import brief
+from qjax.io.mean_times import reciprocals
 from qjax.io.parameters import holds_law, is_number, read_value
 
 _SPACINGS: dict[str, Any] = {"linear": np.linspace, "log": np.geomspace}
@@ -27,6 +28,7 @@ class Range:
     num: int
     scale: str
     whole: bool
+    reciprocal: bool = False  # whether the ends are mean times, and the values their rates
 
     def __len__(self) -> int:
         return self.num
@@ -34,7 +36,7 @@ class Range:
     def values(self) -> NDArray[Any]:
         values = _SPACINGS[self.scale](self.start, self.stop, self.num)
         if not self.whole:
-            return values
+            return reciprocals(values) if self.reciprocal else values
         if (between := values[~np.isclose(values, values.round(), rtol=1e-12, atol=0)]).size:
             raise ValueError(f"this range gives {between[0]:.12g}, which is not whole; change num, or list the values")
         return values.round()
@@ -64,9 +66,14 @@ def read_axis(path: str, kind: Kind, given: Any) -> GridAxis:
     if not numeric:
         return [read_value(path, kind, value) for value in given]
     for value in given:
-        if not is_number(value):
+        if not is_number(value) or as_numbers(value) is None:
             raise ValueError(f"every value must be a number, and {brief(value)} is not")
     return given
+
+
+def as_rates(times: GridAxis) -> GridAxis:
+    """The axis of a rate, from that of its mean time."""
+    return replace(times, reciprocal=True) if isinstance(times, Range) else reciprocals(as_numbers(times)).tolist()
 
 
 def _read_range(table: Mapping[str, Any], whole: bool) -> Range:

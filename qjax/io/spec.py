@@ -1,28 +1,22 @@
 """A spec: a study of one model, read from TOML."""
 
-import math
 import unicodedata
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import qjax
 from qjax.core.model import Model, tolerance
 from qjax.core.names import require_known
-from qjax.io.catalogue import BUILT_IN, find_model
-from qjax.io.errors import at, brief
-from qjax.io.grids import GridAxis, Range, by_path, read_axis
+from qjax.io.catalogue import BUILT_IN, blaming, find_model
+from qjax.io.errors import at, brief, holding_notes
+from qjax.io.mean_times import rate_names, with_rates
 from qjax.io.parameters import build_queue
 from qjax.io.samples import ranges_of, read_sample
-from qjax.io.text import parse_toml, read_text
+from qjax.io.study import Spec
+from qjax.io.text import decode, parse_toml, read_bytes
+from qjax.io.tuning import check_tuning_keys, read_over, read_tuning
+from qjax.io.varying import read_grid, read_table, read_varied, require_apart
+from qjax.optimize.goal import with_constants
 from qjax.sweeping.measuring import Measuring
-from qjax.sweeping.memory import require_memory
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from qjax.sweeping.samples import Sample
 
 LARGEST_SPEC = 16 * 2**20  # bytes
 
@@ -34,88 +28,35 @@ _KEYS: dict[str, tuple[tuple[type, ...], str]] = {
     "gradients": ((list,), 'gradients = ["arrival_rate"]'),
     "method": ((str,), 'method = "name"'),
     "tol": ((int, float), "tol = 1e-8"),
+    "points": ((str,), 'points = "scenarios.csv"'),
+    "time_unit": ((str,), 'time_unit = "minute"'),
     "parameters": ((dict,), "a table headed [parameters]"),
     "grid": ((dict,), "a table headed [grid]"),
     "sample": ((dict,), "a table headed [sample]"),
+    "minimize": ((dict,), "a table headed [minimize]"),
 }
-
-
-@dataclass(frozen=True)
-class Spec:
-    """A queue, and what to ask of it. With no grid and no sample it is one point."""
-
-    queue: Model
-    grid: Mapping[str, GridAxis] = field(default_factory=dict)
-    measures: list[str] | None = None
-    gradients: list[str] | None = None
-    method: str | None = None
-    tol: float | None = None
-    title: str | None = None
-    sample: "Sample | None" = None
-
-    def run(self, store: Path | None = None, client: Any = None, overwrite: bool = False) -> "xr.Dataset":
-        """Solve every point. The arguments are those of `qjax.sweep`."""
-        with at("grid"):
-            self._require_memory(for_results=store is None)
-        grid = {}
-        for path, axis in self.grid.items():
-            with at(f"grid.{path}"):
-                grid[path] = axis.values() if isinstance(axis, Range) else axis
-        results = qjax.sweep(
-            self.queue,
-            None if self.sample else grid,
-            points=self.sample,
-            measures=self.measures,
-            gradients=self.gradients,
-            method=self.method,
-            tol=self.tol,
-            store=store,
-            client=client,
-            overwrite=overwrite,
-        )
-        return results.assign_attrs(title=self.title) if self.title else results
-
-    def _require_memory(self, for_results: bool) -> None:
-        """A sweep checks this too, but only once its axes exist, and a range alone may not fit."""
-        lengths = [len(axis) for axis in self.grid.values()]
-        if not for_results:
-            require_memory(sum(lengths), 8 * 4, " along one axis, since even with a store the axes are kept in memory")
-            return
-        points = math.prod(lengths)
-        results = len(self.measures or self.queue.measures) * (1 + len(self.gradients or ())) + 1
-        copies_of_axes = 4 * sum(lengths) // points
-        require_memory(points, 8 * (results + copies_of_axes))
+_DESIGNS = {"grid": "[grid]", "sample": "[sample]", "points": "table of points"}
 
 
 def read_spec(path: Path) -> Spec:
     """The spec in a file, or an `InputError` that names the file, the key and the fix."""
-    with at(path):
-        return _from_table(parse_toml(read_text(path, LARGEST_SPEC)))
-
-
-def _from_table(table: dict[str, Any]) -> Spec:
-    _check_keys(table)
-    with at("model"):
-        model = find_model(table["model"])
-    queue, grid, sample = _read_queue_and_points(model, table)
-    asked = {key: table.get(key) for key in ("measures", "gradients", "method", "tol", "title")}
-    spec = Spec(queue, grid, **asked, sample=sample)
-    with at("method"):
-        method = queue.choose_method(spec.method)
-    with at("measures"):
-        Measuring.checked(queue, method, spec.measures, None)
-    with at("gradients"):
-        Measuring.checked(queue, method, None, spec.gradients)
-    tolerance(spec.tol)
-    if any(unicodedata.category(character) == "Cc" for character in spec.title or ""):
-        raise ValueError("title must be one line of plain text; remove its line breaks and control characters")
+    with at(path), holding_notes():
+        table = parse_toml(decode(read_bytes(path, LARGEST_SPEC), path).replace("\N{NO-BREAK SPACE}", " "))
+        _check_keys(table)
+        with at("model"):
+            model = find_model(_with_slashes(table["model"]), path.parent)
+        with blaming(model):
+            spec = _read_study(model, table, path.parent)
+            _check_questions(spec)
     return spec
 
 
 def _check_keys(table: dict[str, Any]) -> None:
     for key, value in table.items():
-        if any(key in model.parameters for model in BUILT_IN.values()):
+        if key not in _KEYS and any(key in model.parameters for model in BUILT_IN.values()):
             raise ValueError(f"{key} is a parameter; move it under [parameters] or [grid]")
+        if key == "constants":
+            raise ValueError("constants belong to the cost; head their table [minimize.constants]")
         require_known("key", key, _KEYS)
         types, example = _KEYS[key]
         if type(value) not in types or (isinstance(value, list) and not all(isinstance(x, str) for x in value)):
@@ -124,40 +65,71 @@ def _check_keys(table: dict[str, Any]) -> None:
             raise ValueError(f"{strays[0]} is inside [{key}]; move it above the first table")
     if "model" not in table:
         raise ValueError(f'model is missing; add model = "NAME" at the top, with one of: {", ".join(BUILT_IN)}')
+    if len(designs := [name for key, name in _DESIGNS.items() if key in table]) > 1:
+        raise ValueError(f"there is both a {designs[0]} and a {designs[1]}; remove one")
+    if "time_unit" in table and "points" not in table:
+        raise ValueError('time_unit is for the units in a table; remove it, or add points = "FILE"')
+    if "minimize" in table:
+        if "gradients" in table:
+            raise ValueError("gradients cannot be asked for beside [minimize]; remove one")
+        with at("minimize"):
+            check_tuning_keys(table["minimize"])
 
 
-def _read_queue_and_points(model: type[Model], table: dict[str, Any]) -> tuple[Model, dict[str, GridAxis], Any]:
-    """The queue, its grid, and its sample or None."""
-    fixed, sampled = table.get("parameters", {}), "sample" in table
-    if sampled and "grid" in table:
-        raise ValueError("there is both a [grid] and a [sample]; remove one")
-    with at(heading := "sample" if sampled else "grid"):
-        varied = _read_varied(model, fixed, ranges_of(table["sample"]) if sampled else table.get("grid", {}), heading)
+def _read_study(model: type[Model], table: dict[str, Any], folder: Path) -> Spec:
+    problem, design = table.get("minimize", {}), next((key for key in _DESIGNS if key in table), "grid")
+    constants, here = problem.get("constants", {}), _DESIGNS[design]
     with at("parameters"):
-        queue = build_queue(model, fixed, varied)
-    if sampled:
-        return queue, {}, read_sample(queue, table["sample"], varied)
-    grid = {}
-    for path, values in varied.items():
-        with at(f"grid.{path}"):
-            grid[path] = read_axis(path, queue.kind_of(path), values)
-    return queue, grid, None
+        fixed = with_rates(model, table.get("parameters", {}))
+    with at("minimize.over"):
+        over = read_over(model, problem.get("over", {}))
+    with at(design):
+        points, entries = _read_entries(model, table, folder, constants)
+        rates = rate_names(model, entries)
+        varied = [rates.get(path, path) for path in entries if path not in constants]
+        require_apart(varied, fixed, here, "[parameters]")
+        require_apart(varied, over, here, "[minimize]")
+    with at("parameters"):
+        queue = build_queue(model, fixed, [*varied, *over])
+    with at("minimize.constants"):
+        priced = with_constants(queue, constants)
+    if design == "sample":
+        if rates:
+            raise ValueError(f"sample.ranges: a mean time cannot be sampled; give the range of {min(rates.values())}")
+        points = read_sample(priced, table["sample"], entries)
+    return Spec(
+        queue,
+        read_grid(priced, entries, rates) if design == "grid" else {},
+        **{key: table.get(key) for key in ("measures", "gradients", "method", "tol", "title")},
+        points=points,
+        tuning=read_tuning(priced, problem, over) if problem else None,
+    )
 
 
-def _read_varied(model: type[Model], fixed: dict[str, Any], table: dict[str, Any], heading: str) -> dict[str, Any]:
-    """The entries of a grid, or the ranges of a sample, by path."""
-    varied: dict[str, Any] = {}
-    for path, values in by_path(model, table):
-        name, _, inner = path.partition(".")
-        require_known(f"{model.__name__} parameter", name, model.parameters)
-        if path in varied:
-            raise ValueError(f"{path} is given twice; remove one")
-        if path in fixed:
-            raise ValueError(f"{path} is in both [parameters] and [{heading}]; remove it from one")
-        if inner == "law":
-            raise ValueError(f"{path} cannot be swept; set it in [parameters], or give {name} a list of laws")
-        varied[path] = values
-    for path in (*varied, *fixed):
-        if "." in path and (name := path.partition(".")[0]) in varied:
-            raise ValueError(f"{path} cannot be given while {name} is on the {heading}; remove one of them")
-    return varied
+def _read_entries(
+    model: type[Model], table: dict[str, Any], folder: Path, constants: dict[str, Any]
+) -> tuple[Any, dict[str, Any]]:
+    """The table of points if there is one, and what the spec says of each parameter or constant that varies."""
+    if "points" in table:
+        points, paths = read_table(folder / _with_slashes(table["points"]), model, table.get("time_unit"), constants)
+        return points, dict.fromkeys(paths)
+    return None, read_varied(
+        model, ranges_of(table["sample"]) if "sample" in table else table.get("grid", {}), constants
+    )
+
+
+def _check_questions(spec: Spec) -> None:
+    with at("method"):
+        method = spec.queue.choose_method(spec.method)
+    with at("measures"):
+        Measuring.checked(spec.queue, method, spec.measures, None)
+    with at("gradients"):
+        Measuring.checked(spec.queue, method, None, spec.gradients)
+    tolerance(spec.tol)
+    if any(unicodedata.category(character) == "Cc" for character in spec.title or ""):
+        raise ValueError("title must be one line of plain text; remove its line breaks and control characters")
+
+
+def _with_slashes(path: str) -> str:
+    """A path that was written on Windows works everywhere."""
+    return path.replace("\\", "/")

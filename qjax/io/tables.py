@@ -1,57 +1,20 @@
 """A sweep's results as a file, in the format that its extension names."""
 
-from collections.abc import Callable, Iterable
+import math
+import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
-import numpy as np
-from numpy.typing import NDArray
-
-from qjax.io.columns import Column, all_columns
-from qjax.io.files import STORE_FORMAT, replacing
+from qjax.core.names import ArgumentError
+from qjax.io import latex, workbooks
+from qjax.io.columns import point_sizes
+from qjax.io.delimited import write_csv
+from qjax.io.errors import at
+from qjax.io.files import STORE_FORMAT, check_destination, is_store, replacing
 
 if TYPE_CHECKING:
     import xarray as xr
-
-ROWS_AT_ONCE = 32_768
-
-
-def write_table(results: "xr.Dataset", path: Path) -> None:
-    """Write the results to `path`, whose extension is one of `TABLE_FORMATS`."""
-    with replacing(path) as file:
-        TABLE_FORMATS[path.suffix.lower()](results, file)
-
-
-def _write_csv(results: "xr.Dataset", file: BinaryIO) -> None:
-    """Joining text here is several times faster than pandas, and holds only a few rows at a time."""
-    columns = all_columns(results)
-    file.write(_lines([map(_text_cell, columns)]))
-    for start in range(0, results["status"].size, ROWS_AT_ONCE):
-        rows = slice(start, start + ROWS_AT_ONCE)
-        file.write(_lines(zip(*(_cells(column, rows) for column in columns.values()), strict=True)))
-
-
-def _lines(rows: Iterable[Iterable[str]]) -> bytes:
-    return ("\n".join(map(",".join, rows)) + "\n").encode()
-
-
-def _cells(column: Column, rows: slice) -> list[str]:
-    if column.labels is None:
-        return _formatted(column[rows])
-    used, which = np.unique(column.values.flat[rows], return_inverse=True)
-    return np.array(_formatted(column.labels[used]), object)[which].tolist()
-
-
-def _formatted(entries: NDArray[Any]) -> list[str]:
-    """A number gets the fewest digits that read back as the same number."""
-    return list(map(repr if entries.dtype.kind in "fiu" else _text_cell, entries.tolist()))
-
-
-def _text_cell(entry: object) -> str:
-    text = str(entry)
-    if text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@")):
-        text = "'" + text  # or a spreadsheet would run it as a formula
-    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',;"\t\r\n') else text
 
 
 def _write_netcdf(results: "xr.Dataset", file: BinaryIO) -> None:
@@ -59,5 +22,37 @@ def _write_netcdf(results: "xr.Dataset", file: BinaryIO) -> None:
     file.write(results.to_netcdf(engine="h5netcdf"))
 
 
-TABLE_FORMATS: dict[str, Callable[["xr.Dataset", BinaryIO], None]] = {".csv": _write_csv, ".nc": _write_netcdf}
+TABLE_FORMATS: dict[str, Callable[["xr.Dataset", BinaryIO], None]] = {
+    ".csv": write_csv,
+    ".xlsx": workbooks.write_workbook,
+    ".tex": latex.write_latex,
+    ".nc": _write_netcdf,
+}
 OUTPUT_FORMATS = (*TABLE_FORMATS, STORE_FORMAT)
+MOST_ROWS = {".xlsx": workbooks.MOST_ROWS, ".tex": latex.MOST_ROWS}
+
+
+def write_table(dataset: "xr.Dataset", file: str | os.PathLike[str]) -> None:
+    """Save the results of `sweep` or `minimize`, or a selection from them, as `.csv`, `.xlsx`, `.tex` or `.nc`.
+
+    The first three have a row for each point. An existing file is replaced only by a complete one.
+    """
+    import xarray as xr
+
+    if isinstance(dataset, xr.DataArray):
+        dataset = dataset.to_dataset(name=dataset.name or "value")
+    if not (isinstance(dataset, xr.Dataset) and dataset.data_vars):
+        raise ArgumentError(f"give a Dataset with results in it, as a sweep returns, not this {type(dataset).__name__}")
+    with at(path := Path(file).expanduser()):
+        if is_store(path):
+            raise ValueError("a store is written while a sweep runs; give the sweep store=")
+        check_destination(path, TABLE_FORMATS)
+        require_room(path, math.prod(point_sizes(dataset).values()))
+        with replacing(path) as opened:
+            TABLE_FORMATS[path.suffix.lower()](dataset, opened)
+
+
+def require_room(path: Path, rows: int) -> None:
+    """Raise unless the format can hold so many rows. Ask before a long computation."""
+    if rows > (most := MOST_ROWS.get(path.suffix.lower(), math.inf)):
+        raise ValueError(f"a {path.suffix} table holds up to {most:,} rows, and there are {rows:,}; use .csv or .nc")

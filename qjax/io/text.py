@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from qjax.io.errors import brief
+from qjax.io.errors import brief, tell
 
 # The marks of UTF-32 come first, because one of them starts with a mark of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -17,30 +17,50 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-def read_text(path: Path, most_bytes: int) -> str:
-    """The text of a file in any Unicode encoding, with any line ends."""
+def read_bytes(path: Path, most_bytes: int) -> bytes:
+    """All of a file or a pipe."""
     try:
+        _require_size(path.stat().st_size, most_bytes)
         with path.open("rb") as file:
             data = file.read(most_bytes + 1)
     except OSError as error:
         raise ValueError(f"cannot read it ({error.strerror}); check the path") from error
-    if len(data) > most_bytes:
+    _require_size(len(data), most_bytes)
+    return data
+
+
+def _require_size(size: int, most_bytes: int) -> None:
+    if size > most_bytes:
         raise ValueError(f"it is larger than the limit of {most_bytes / 2**20:g} MiB; check that it is the right file")
+
+
+def decode(data: bytes, name: object) -> str:
+    """The text of the named file, in any Unicode encoding or else in Windows-1252, with any line ends."""
     encoding = _encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding).count("\n") + 1
-        raise ValueError(f"line {line} is not {encoding.upper()} text; save the file as UTF-8") from error
-    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff"))
+        if encoding != "utf-8" or not _is_windows_text(data):
+            raise ValueError(f"line {line} is not {encoding.upper()} text; save the file as UTF-8") from error
+        tell(f"{name}: line {line} is not UTF-8, so the file is read as Windows-1252.")
+        text = data.decode("cp1252")
+    text = text.lstrip("\ufeff").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _encoding(data: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
-    # Unmarked UTF-16 shows in the zero byte of its first character.
-    return {0: "utf-16-be", 1: "utf-16-le"}.get(data.find(0, 0, 2), "utf-8")
+    # Unmarked UTF-16 shows in the zero bytes of its Latin letters and digits.
+    even, odd = data[:256:2].count(0), data[1:256:2].count(0)
+    return "utf-8" if 8 * (even + odd) <= len(data[:256]) else "utf-16-be" if even > odd else "utf-16-le"
+
+
+def _is_windows_text(data: bytes) -> bool:
+    """Not if part of it is UTF-8, nor if it has unassigned bytes or the long runs of another alphabet."""
+    return data.decode("utf-8", "ignore").isascii() and not re.search(rb"[\0\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}", data)
 
 
 def parse_toml(text: str) -> dict[str, Any]:

@@ -44,21 +44,19 @@ class Optimising:
             choices = self.goal.choices(point, padded_counts(point) | dict(self.counts))
             return best_at(point, choices, self.goal.box, tol, self.method, self.effort)
 
-        best = each_lane(at, tile)
+        return self.results(each_lane(at, tile), tile)
+
+    def results(self, best: Outcome, queue: Model) -> dict[str, Array]:
+        """What is kept of an outcome."""
+        sides = {f"{path}_at_bound": side.astype(best.cost.dtype) for path, side in best.at_bound.items()}
         results = best.parameters | best.solution.measures | {"slack": best.slack, "shadow_price": best.shadow_price}
-        results |= {"cost": best.cost} | {
-            f"{path}_at_bound": side.astype(tol.dtype) for path, side in best.at_bound.items()
-        }
-        return {name: results[name] for name in self.variables(tile)} | {
-            "status": best.status,
-            "error": best.solution.error,
-        }
+        results |= sides | {"cost": best.cost, "status": best.status, "error": best.solution.error}
+        return {name: results[name] for name in [*self.variables(queue), "status", "error"]}
 
     def variables(self, queue: Model) -> dict[str, Variable]:
         names = tuple(name for name, _ in self.goal.constraints)
-        variables = {path: Variable(f"the best {path}") for path in self.goal.paths} | {
-            "cost": Variable("the least cost")
-        }
+        variables = {path: Variable(f"the best {path}") for path in self.goal.paths}
+        variables["cost"] = Variable("the least cost")
         variables |= {name: Variable(queue.measures[name]) for name in self.measures}
         for path, _ in self.goal.bounds:
             variables[f"{path}_at_bound"] = Variable("-1 on the lower bound, 1 on the upper, else 0")

@@ -21,6 +21,7 @@ from qjax.optimize.ranking import Rank
 MAX_ROUNDS = 12
 MAX_STEPS = 150  # in a round; ten times as many with the user's own optimiser
 LONGEST_STEP = 0.5
+STIFFNESS = 1000  # of the first round's penalty; a soft one lets a search cut across a constraint, out of its basin
 
 
 class Descent(NamedTuple):
@@ -53,7 +54,7 @@ class _Lagrangian(NamedTuple):
     def at(cls, point: _Point, multipliers: Array, least_scale: Array, rounds: Array) -> "_Lagrangian":
         scale = norm(point.slopes.cost) + 1e-8 * jnp.abs(point.values.cost)
         scale = positive(jnp.maximum(scale, least_scale))
-        return cls(multipliers, 30 * 4.0**rounds * scale / limit_units(point.values, point.slopes) ** 2, scale)
+        return cls(multipliers, STIFFNESS * 4.0**rounds * scale / limit_units(point.values, point.slopes) ** 2, scale)
 
     def pull(self, values: Values) -> Array:
         """The next estimate of the multipliers."""

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import numbers
+import types
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any
@@ -25,13 +26,19 @@ from qjax.optimize.program import Program, trace
 
 MAX_CHOICES = 10_000
 
+_ANY_NUMBER = Interval(-math.inf, low_allowed=False)
+
+# The variables, dimensions and attributes of a Dataset of optima.
+_RESULT_NAMES = {"cost", "slack", "shadow_price", "status", "error", "constraint", "point", "reason"}
+_RESULT_NAMES |= {"model", "method", "tol", "over", "search", "objective", "title"}
+
 Function = Callable[[Any, Solution], Any]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Choice:
-    """One value for each integer parameter, as the model stores it, and the program that the user's functions then are."""
+    """One value for each integer parameter, as the model stores it, and the user's functions as a program."""
 
     leaves: dict[str, Any]
     statics: tuple[tuple[str, int], ...] = field(metadata={"static": True})
@@ -54,7 +61,7 @@ class Goal:
             raise ArgumentError('over must name what may vary, as in over={"service_rate": (1, 10)}')
         allowed = {path: _allowed(queue, path, given) for path, given in over.items()}
         ranges = tuple((path, given) for path, given in allowed.items() if isinstance(given, range))
-        if (choices := math.prod(len(values) for _, values in ranges)) > MAX_CHOICES:
+        if (choices := math.prod((x[-1] - x[0]) // x.step + 1 for _, x in ranges)) > MAX_CHOICES:
             raise ValueError(
                 f"the integer ranges make {choices:,} choices, and the limit is {MAX_CHOICES:,}; narrow them"
             )
@@ -90,15 +97,14 @@ class Goal:
         dtype, kinds = working_dtype(), {path: model.kind_of(path) for path in values}
         whole = {path: value for path, value in values.items() if isinstance(kinds[path], Count)}
         statics = {path: value for path, value in whole.items() if not getattr(kinds[path], "padded", False)}
+        arrays: dict[str, Any] = {path: np.asarray(value, dtype) for path, value in values.items()}
         leaves = {
-            path: Padded(np.asarray(value, dtype), bound_for(value)) if path in whole else np.asarray(value, dtype)
+            path: Padded(arrays[path], bound_for(value)) if path in whole else arrays[path]
             for path, value in values.items()
             if path not in statics
         }
         program = self._trace(model.unchecked(statics), {**counts, **whole})
-        return Choice(
-            leaves, tuple(statics.items()), {path: np.asarray(x, dtype) for path, x in values.items()}, program
-        )
+        return Choice(leaves, tuple(statics.items()), arrays, program)
 
     def _trace(self, model: Model, counts: Mapping[str, Any]) -> Program:
         dtype, names, varying = working_dtype(), list(model.measures), {id(leaf) for leaf in split(model)[0]}
@@ -161,24 +167,26 @@ def _allowed(queue: Model, path: str, given: Any) -> Bounds | range:
     return Bounds.checked(path, kind, given)
 
 
-@functools.cache
-def _with_parameters(model: type[Model], names: tuple[str, ...]) -> type[Model]:
-    any_number = Annotated[Any, Interval(-math.inf, low_allowed=False)]
-    return type(model)(model.__name__, (model,), {"__annotations__": dict.fromkeys(names, any_number)})
-
-
 def with_constants(queue: Model, constants: Mapping[str, Any] | None) -> Model:
-    """The queue with prices and targets as further parameters, which a cost reads as `q.name` and a sweep can vary."""
+    """The queue, with these as parameters too."""
     if not constants:
         return queue
     for name in constants:
+        if hasattr(queue, str(name)) or name in queue.measures:
+            raise ValueError(f"the constant {name} has a name that is taken; choose another")
+    values = {name: _ANY_NUMBER.convert(name, value) for name, value in constants.items()}
+    priced = object.__new__(with_parameters(type(queue), tuple(constants))).unchecked(vars(queue) | values)
+    Model._check(priced)
+    return priced
+
+
+@functools.cache
+def with_parameters(model: type[Model], names: tuple[str, ...]) -> type[Model]:
+    """A subclass that has further real parameters, which may take any value."""
+    for name in names:
         if not (isinstance(name, str) and name.isidentifier()) or name.startswith("_"):
             raise ValueError(f"{name!r} cannot name a constant; use letters, digits and underscores, a letter first")
-        if (
-            hasattr(queue, name)
-            or name in queue.measures
-            or name in ("cost", "status", "error", "model", "method", "tol")
-        ):
+        if name in _RESULT_NAMES or name in model.parameters or hasattr(model, name):
             raise ValueError(f"the constant {name} has a name that is taken; choose another")
-    extended = _with_parameters(type(queue), tuple(constants))
-    return extended(**{name: getattr(queue, name) for name in queue.parameters}, **constants)
+    members = {"__annotations__": dict.fromkeys(names, Annotated[Any, _ANY_NUMBER]), "__module__": __name__}
+    return types.new_class(model.__name__, (model,), exec_body=lambda namespace: namespace.update(members))

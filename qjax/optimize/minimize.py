@@ -20,11 +20,15 @@ from qjax.optimize.goal import Choice, Function, Goal, named, with_constants
 from qjax.optimize.optimum import Optimum
 from qjax.optimize.point import Outcome, best_at
 from qjax.optimize.search import Effort
-from qjax.sweeping.design import read_design
+from qjax.sweeping.design import Design, Grid, read_design
+from qjax.sweeping.labelling import labelled
 from qjax.sweeping.measuring import Measuring
+from qjax.sweeping.plan import Plan
 from qjax.sweeping.sweep import execute, method_for, require_plain_queue
 
 MAX_STARTS = 100_000
+
+_SWEEPING = "measures", "progress", "store", "client", "overwrite"
 
 
 def minimize(
@@ -64,11 +68,8 @@ def minimize(
     priced = with_constants(queue, constants)
     goal = Goal.checked(queue, cost, over, subject_to)
     priced = priced.unchecked({path: 1.0 for path, x in priced.reals().items() if path in goal.paths and np.ndim(x)})
-    counts = {path: value for path, kind, value in queue.walk() if isinstance(kind, Count) and kind.padded}
     if grid is not None or points is not None:
-        return _sweep(
-            goal, priced, counts, _effort(goal, optimizer, starts, True), method, tol, grid, points, **sweeping
-        )
+        return _sweep(goal, priced, _effort(goal, optimizer, starts, True), method, tol, grid, points, **sweeping)
     for name in sweeping:
         require_known(
             "argument", name, [*_SWEEPING, "subject_to", "constants", "optimizer", "starts", "method", "grid"]
@@ -76,7 +77,7 @@ def minimize(
         raise ArgumentError(f"{name} applies only with a grid or points")
 
     model, many = prepared(priced), any(np.ndim(value) for value in priced.reals().values())
-    choices, effort = goal.choices(model, counts), _effort(goal, optimizer, starts, many)
+    choices, effort = goal.choices(model, _counts(queue)), _effort(goal, optimizer, starts, many)
     outcome = _minimize(model, choices, goal.box, tolerance(tol), queue.choose_method(method), effort)
     return Optimum(outcome, queue, tuple(name for name, _ in goal.constraints))
 
@@ -128,31 +129,45 @@ def _minimize(model: Model, choices: list[Choice], box: Box, tol: Array, method:
     return over_points(lambda tile: each_lane(at, tile), model)
 
 
-_SWEEPING = "measures", "progress", "store", "client", "overwrite"
-
-
 def _sweep(
-    goal: Goal,
-    queue: Model,
-    counts: dict[str, int],
-    effort: Effort,
-    method: Any,
-    tol: Any,
-    grid: Any,
-    points: Any,
-    **rest: Any,
+    goal: Goal, queue: Model, effort: Effort, method: Any, tol: Any, grid: Any, points: Any, **rest: Any
 ) -> xr.Dataset:
     for name in rest:
         require_known("argument", name, _SWEEPING)
     require_plain_queue(queue)
     design = read_design(queue, grid, points)
+    task = _task(goal, queue, design, effort, method, rest.pop("measures", None))
+    return execute(queue, design, task, tol=tol, progress=rest.pop("progress", None), **rest)
+
+
+def _task(goal: Goal, queue: Model, design: Design, effort: Effort, method: Any, measures: Any) -> Optimising:
     swept = {axis.path for axis in design.axes}
     for path in goal.paths:
         if swept & {path, path.partition(".")[0]}:
             raise ValueError(f"{path} cannot be both swept and optimised")
     method = method_for(queue, design, method)
-    measures = Measuring.checked(queue, method, rest.pop("measures", None), None).measures
-    fixed = tuple((path, count) for path, count in counts.items() if not swept & {path, path.partition(".")[0]})
-    return execute(
-        queue, design, Optimising(goal, effort, method, measures, fixed), tol=tol, **{"progress": None} | rest
-    )
+    fixed = [(path, count) for path, count in _counts(queue).items() if not swept & {path, path.partition(".")[0]}]
+    return Optimising(goal, effort, method, Measuring.checked(queue, method, measures, None).measures, tuple(fixed))
+
+
+def _counts(queue: Model) -> dict[str, Any]:
+    return {path: value for path, kind, value in queue.walk() if isinstance(kind, Count) and kind.padded}
+
+
+def as_dataset(
+    optimum: Optimum,
+    cost: Function,
+    over: Mapping[str, Any],
+    subject_to: Mapping[str, Function],
+    *,
+    constants: Mapping[str, Any],
+    starts: int | None,
+    measures: Sequence[str] | None,
+    tol: float | None,
+) -> xr.Dataset:
+    """The one optimum that `minimize` found with these arguments, labelled like those of a grid."""
+    goal, design = Goal.checked(optimum._start, cost, over, subject_to), Grid(())
+    queue = with_constants(optimum._start, constants)
+    task = _task(goal, queue, design, _effort(goal, None, starts, False), optimum.solution.method, measures)
+    results = {name: np.asarray(x)[..., None] for name, x in task.results(optimum._outcome, queue).items()}
+    return labelled(Plan(queue, design, task, tolerance(tol), at_once=1), results)

@@ -83,7 +83,16 @@ def _with_choice(
 
 def best_at(model: Model, choices: Sequence[Choice], box: Box, tol: Array, method: str, effort: Effort) -> Outcome:
     """The optimum of a prepared model at one point."""
-    groups = [lax.map(lambda choice: _with_choice(model, choice, box, tol, method, effort), group) for group in choices]
+
+    def at(choice: Choice) -> tuple[Outcome, Rank]:
+        return _with_choice(model, choice, box, tol, method, effort)
+
+    def over(group: Choice) -> tuple[Outcome, Rank]:
+        if any(len(values) > 1 for values in group.values.values()):
+            return lax.map(at, group)
+        return jax.tree.map(lambda x: x[None], at(jax.tree.map(lambda x: x[0], group)))
+
+    groups = [over(group) for group in choices]
     outcomes, ranks = jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups)
     winner = ranks.best()
     return jax.tree.map(lambda x: x[winner], outcomes)

@@ -48,12 +48,17 @@ def read_axis(queue: Model, path: str, values: Any, *, strict: bool) -> Axis:
         raise ArgumentError(f"give a list of values for {path}, not {values!r}; to fix it, set it on the queue")
     if not isinstance(kind, Interval | Count):
         return _listed_axis(queue, path, values, strict)
+    optional = isinstance(kind, Count) and path in queue.parameters and queue.parameters[path].default is None
+    if optional and isinstance(values, list | tuple):
+        values = [np.inf if value is None else value for value in values]
     numbers = as_numbers(
         values.to_numpy(na_value=np.nan) if isinstance(values, pd.Series) and values.hasnans else values
     )
     if numbers is None or numbers.ndim != 1:
         raise ArgumentError(f"the values of {path} must be a flat list of numbers")
     numbers = np.asarray(numbers)
+    if optional and isinstance(kind, Count) and (numbers == np.inf).any():
+        return _unlimited_axis(path, kind, numbers)
     return Axis(path, numbers, numbers) if isinstance(kind, Interval) else _count_axis(path, kind, numbers)
 
 
@@ -67,6 +72,13 @@ def _count_axis(path: str, kind: Count, numbers: NDArray[Any]) -> Axis:
     setting[possible] = merged[which]
     labels = numbers.astype(int) if whole.all() else numbers
     return Axis(path, labels, numbers if kind.padded else None, tuple(settings.tolist()), setting)
+
+
+def _unlimited_axis(path: str, kind: Count, numbers: NDArray[Any]) -> Axis:
+    """An axis of a count that may be left out, such as a capacity, on which infinity leaves it out."""
+    finite = _count_axis(path, replace(kind, padded=False), numbers)
+    setting = np.where(numbers == np.inf, len(finite.settings), np.asarray(finite.setting))
+    return replace(finite, settings=(*finite.settings, None), setting=setting)
 
 
 def _listed_axis(queue: Model, path: str, values: Any, strict: bool) -> Axis:

@@ -17,13 +17,22 @@ from qjax.sweeping.blocks import Region
 from qjax.sweeping.samples import Sample, read_range
 from qjax.sweeping.sequences import UnitPoints
 
+CARRIED = "qjax_carried"  # in a DataFrame's attrs: the columns that are no parameters, and pass into the results
+REASON = "reason"  # the carried column that says why a row is INVALID
+
 
 @dataclass(frozen=True)
 class Design(abc.ABC):
-    """A sweep's points. `index` holds the user's names for them, if they have any."""
+    """A sweep's points.
+
+    Attributes:
+        index: the user's names for them, if they have any.
+        table: if they come from a table that has other columns beside the axes, all its columns in order.
+    """
 
     axes: tuple[Axis, ...]
     index: NDArray[Any] | None = field(default=None, kw_only=True)
+    table: dict[str, NDArray[Any]] = field(default_factory=dict, kw_only=True)
 
     @property
     @abc.abstractmethod
@@ -166,10 +175,18 @@ def _read_table(queue: Model, grid: Any, points: Any) -> Design:
             "a grid is a dict of lists, and points= is a dict of columns, a DataFrame or a sample; "
             f"got {type(table).__name__}"
         )
-    axes = tuple(read_axis(queue, str(path), values, strict=points is None) for path, values in table.items())
+    carried = table.attrs.get(CARRIED, ()) if isinstance(table, pd.DataFrame) else ()
+    axes = tuple(
+        read_axis(queue, str(path), values, strict=points is None)
+        for path, values in table.items()
+        if path not in carried
+    )
     if points is None:
         return Grid(axes)
     if len({len(axis) for axis in axes}) != 1:
         lengths = ", ".join(f"{axis.path} has {len(axis):,}" for axis in axes)
         raise ValueError(f"points= needs one or more columns of the same length; {lengths or 'it has none'}")
-    return Rows(axes, index=points.index.to_numpy() if isinstance(points, pd.DataFrame) else None)
+    if not isinstance(points, pd.DataFrame):
+        return Rows(axes)
+    columns = {str(name): values.to_numpy() for name, values in points.items()} if carried else {}
+    return Rows(axes, index=points.index.to_numpy(), table=columns)

@@ -2,6 +2,7 @@
 
 import logging
 import numbers
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,9 +12,12 @@ import xarray as xr
 from qjax._version import __version__
 from qjax.core.model import Model
 from qjax.core.status import Status
+from qjax.sweeping.design import REASON, Design
 from qjax.sweeping.plan import Plan, Results
 from qjax.sweeping.spelling import spelled
 from qjax.sweeping.task import Variable
+
+LONGEST_NAME = 60  # characters, of a carried column
 
 _ALWAYS = {
     "status": Variable("whether the point has an answer: a qjax.Status code"),
@@ -49,7 +53,23 @@ def outline(plan: Plan) -> tuple[dict[str, tuple[list[str], dict[str, Any]]], xr
         coords |= {dimension: np.array(labels, object)} if dimension else {}
     fixed = fixed_parameters(queue, {axis.path for axis in design.axes} | set(described))
     settings = {**plan.task.attrs(queue), "tol": float(plan.tol), "qjax_version": __version__}
+    coords = _with_table(plan.design, coords, set(variables))
     return variables, xr.Dataset(coords=coords, attrs={"model": type(queue).__name__, **fixed, **settings})
+
+
+def _with_table(design: Design, coords: dict[str, Any], results: set[str]) -> dict[str, Any]:
+    """The coordinates with a table's other columns among them, in order, under names that any format can hold."""
+    paths, columns = {axis.path for axis in design.axes}, dict[str, Any]()
+    for heading, values in design.table.items():
+        if heading in paths:
+            columns[heading] = coords[heading]
+            continue
+        name = re.sub(r"\W+", "_", heading).strip("_")[:LONGEST_NAME] or "column"
+        heading += " (input)" * (heading in results or heading in coords)
+        while name in results or name in coords or name in columns:
+            name += "_input"
+        columns[name] = "point", values, {} if name == heading else {"heading": heading}
+    return columns | coords
 
 
 def labelled(plan: Plan, results: Results | dict[str, xr.Variable]) -> xr.Dataset:
@@ -62,7 +82,22 @@ def labelled(plan: Plan, results: Results | dict[str, xr.Variable]) -> xr.Datase
         x.attrs, x.encoding = attrs, {}
         variables[name] = x
     drawn = [axis.path for axis in plan.design.drawn]
-    return xr.Dataset(variables, frame.copy(deep=True).coords, frame.attrs).set_coords(drawn)
+    dataset = xr.Dataset(variables, frame.copy(deep=True).coords, frame.attrs).set_coords(drawn)
+    if REASON in plan.design.table:
+        reasons = dataset[REASON].values
+        for row in np.flatnonzero((dataset["status"].values == Status.INVALID) & (reasons == "")):
+            reasons[row] = _why_invalid(plan, row)
+    return dataset
+
+
+def _why_invalid(plan: Plan, row: int) -> str:
+    """For a row whose values were each found to be in range."""
+    values = {axis.path: plan.design.table[axis.path][row] for axis in plan.design.axes}
+    try:
+        plan.queue.replace(**{path: None if x == np.inf else x for path, x in values.items()})
+    except ValueError as error:
+        return str(error)
+    return "the values do not go together"
 
 
 def report(counts: Mapping[Status, int]) -> None:

@@ -81,7 +81,6 @@ def test_a_sample_is_the_library_s():
         (GRID, ["--scheduler", "tcp://127.0.0.1:port"], "--scheduler tcp://127.0.0.1:port: cannot connect"),
         (GRID, ["--scheduler", ""], "--scheduler : cannot connect"),
         (GRID.replace("2500", "1e15"), RUN[2:], "the axes are kept in memory"),
-        (SAMPLE, ["--plot", "a.png"], "--plot draws a [grid]"),
         (SAMPLE + GRID, [], "both a [grid] and a [sample]"),
         (SAMPLE.replace("latin_hypercube", "sobel"), [], "sample: unknown design 'sobel'; did you mean 'sobol'"),
         (SAMPLE.replace("size = 300", ""), [], "sample: it needs size"),

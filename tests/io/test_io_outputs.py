@@ -5,11 +5,12 @@ import os
 import stat
 
 import numpy as np
+import openpyxl
 import pytest
 import xarray as xr
 
 import qjax
-from qjax.io import tables
+from qjax.io import delimited
 from qjax.io.files import check_destination, replacing
 from qjax.io.tables import write_table
 
@@ -30,7 +31,7 @@ def csv_rows(results, folder):
 
 
 def test_csv_holds_every_point_exactly(results, tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "ROWS_AT_ONCE", 4)
+    monkeypatch.setattr(delimited, "ROWS_AT_ONCE", 4)
     rows = csv_rows(results, tmp_path)
     slopes = ["d_mean_in_system/d_arrival_rate", "d_mean_in_system/d_join_prob"]
     assert list(rows[0]) == ["balk_when", "capacity", "arrival_rate", "mean_in_system", *slopes, "status", "error"]
@@ -89,3 +90,67 @@ def test_bad_destinations(tmp_path, name, message):
     (tmp_path / "dir.csv").mkdir()
     with pytest.raises(ValueError, match=message):
         check_destination(tmp_path / name, [".csv"])
+
+
+def test_a_workbook_holds_every_point_exactly(results, tmp_path):
+    qjax.write_table(results, str(tmp_path / "out.xlsx"))
+    book = openpyxl.load_workbook(tmp_path / "out.xlsx")
+    header, *rows = book["results"].values
+    assert list(header) == list(csv_rows(results, tmp_path)[0])
+    assert [row[3] for row in rows] == [None if np.isnan(x) else x for x in results.mean_in_system.values.flat]
+    assert rows[1][:3] + rows[1][-2:-1] == ("busy", 2, 1 / 3, "OK")
+    assert dict(book["about"].values)["join_prob"] == 0.8
+
+
+@pytest.mark.parametrize("text", ["=1+1", "#N/A", "@x", "007"])
+def test_text_in_a_workbook_is_never_a_formula(results, tmp_path, text):
+    write_table(results.assign_coords(balk_when=[text]).assign_attrs(title=text), tmp_path / "out.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "out.xlsx")
+    for cell in book["results"]["A2"], book["about"].cell(book["about"].max_row, 2):
+        assert (cell.value, cell.data_type) == (text, "s")
+
+
+def latex(results, folder):
+    write_table(results, folder / "out.tex")
+    return [line for line in (folder / "out.tex").read_text(encoding="utf-8").splitlines() if line[0] != "%"]
+
+
+def test_latex_is_a_booktabs_table(tmp_path):
+    results = xr.Dataset(
+        {"mean_wait": ("x", [12.3456789, 0.5123456, np.nan]), "prob_full": ("x", [-0.25, 1.5e-12, 0.0])},
+        {"x": [0.5, 1.25, 2]},
+    )
+    assert latex(results.assign(status=("x", [0, 0, 3]), error=("x", [0.0] * 3)), tmp_path) == [
+        r"\begin{tabular}{rrrl}",
+        r"\toprule",
+        r"X & Mean wait & Prob full & Status \\",
+        r"\midrule",
+        r"0.50 & 12.34568 & $-0.25000$ & OK \\",
+        r"1.25 & 0.51235 & $1.5000 \times 10^{-12}$ & OK \\",
+        r"2.00 & -- & 0.0000 & not converged \\",
+        r"\bottomrule",
+        r"\end{tabular}",
+    ]
+
+
+def test_text_in_latex_is_never_a_command(results, tmp_path):
+    text = "[1]\\input{x} 5% & $_^~#\nλ"
+    lines = latex(results.assign_coords(balk_when=[text]).assign_attrs(title=text), tmp_path)
+    assert lines[0].startswith(r"\begin{tabular}")
+    assert lines[4].startswith(
+        r"{[}1{]}\textbackslash{}input\{x\} 5\% \& \$\_\textasciicircum{}\textasciitilde{}\# $\lambda$ & 2 &"
+    )
+
+
+def test_a_selection_can_be_written(results, tmp_path):
+    chosen = results.mean_in_system.sel(balk_when="busy", arrival_rate=2).transpose()
+    assert [float(row["mean_in_system"]) for row in csv_rows(chosen, tmp_path)] == chosen.values.tolist()
+    masked = results.where(results.status == 0).transpose(..., "capacity")
+    assert [row["status"] for row in csv_rows(masked, tmp_path)] == [""] * 3 + ["OK"] * 6
+
+
+@pytest.mark.parametrize(("name", "message"), [("a.tex", "up to 2,000 rows"), ("a.zarr", "store="), ("a.ods", ".xlsx")])
+def test_what_cannot_be_written_is_refused(tmp_path, name, message):
+    with pytest.raises(ValueError, match=message):
+        write_table(xr.Dataset({"x": ("point", np.zeros(2001))}), tmp_path / name)
+    assert not list(tmp_path.iterdir())
