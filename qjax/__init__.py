@@ -11,7 +11,7 @@ import jax
 
 from qjax import models
 from qjax._version import __version__
-from qjax.chains.chain import Chain
+from qjax.chains.chain import Chain, expectation
 from qjax.core.kinds import PositiveRate, Probability, Rate
 from qjax.core.laws import Deterministic, Geometric
 from qjax.core.model import Model
@@ -53,6 +53,7 @@ __all__ = [
     "Solution",
     "Status",
     "__version__",
+    "expectation",
     "minimize",
     "models",
     "plot",

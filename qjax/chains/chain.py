@@ -2,42 +2,103 @@
 
 import abc
 import functools
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+import re
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from qjax.chains import qbd, returns
-from qjax.chains.rules import Row, read_rules
+from qjax.chains import drift, returns, solver, validity
+from qjax.chains.rewards import SteadyState
+from qjax.chains.structure import structure_of
+from qjax.core.lanes import prepared, working_dtype
 from qjax.core.measures import LOAD_MEASURE, SIZE_MEASURES, Estimate, Measures
 from qjax.core.model import Model
-from qjax.numerics import series
-from qjax.numerics.matrix import add, collect, total
+from qjax.core.solution import Solution
+from qjax.core.status import Status
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+_METHODS = {"repeating": ("qbd", "balance"), "changing": ("balance",), "none": ("finite", "balance")}
 
 
-@dataclass(frozen=True)
-class SteadyState:
-    """What a chain's measures are made from."""
+def expectation(method: Method) -> Method:
+    """Make a chain's `method(self, n, phase)` a measure of the same name: its mean over the steady state.
 
-    size: Measures  # mean_in_system, var_in_system and prob_empty
-    mean_level: Array
-    share: dict[Hashable, Array]  # of the time, by phase
-    flow: dict[str, Array]  # moves per unit time, by name
+    The first line of the method's docstring is the measure's meaning.
+    """
+    method._is_expectation = True  # type: ignore[attr-defined]
+    return method
+
+
+class _FromRules:
+    """An attribute that a chain works out from its rules. Read from the class, it has what is known without them."""
+
+    def __init__(self, of_class: Callable[[Any], Any], of_chain: Callable[[Any], Any]) -> None:
+        self._of_class, self._of_chain = of_class, of_chain
+
+    def __get__(self, chain: Any, owner: type) -> Any:
+        return self._of_class(owner) if chain is None else self._of_chain(chain)
+
+
+def _declared_measures(chain: Any) -> dict[str, str]:
+    meanings = {name: (getattr(chain, name).__doc__ or f"mean of {name}").strip() for name in chain._expectations()}
+    return SIZE_MEASURES | {name: text.splitlines()[0] for name, text in meanings.items()} | LOAD_MEASURE
+
+
+def _all_measures(chain: Any) -> dict[str, str]:
+    structure = structure_of(chain)
+    shares = {name: f"share of the time in phase {phase!r}" for phase, name in _share_names(structure.phases).items()}
+    flows = {_flow_name(flow): f"{flow!r} moves per unit time" for flow in structure.flows}
+    if len(flows) < len(structure.flows):
+        raise ValueError(f"the flows {structure.flows} must differ in their letters or digits")
+    return SIZE_MEASURES | shares | flows | _declared_measures(chain)
+
+
+@functools.cache
+def _share_names(phases: tuple[Hashable, ...]) -> dict[Hashable, str]:
+    """`share_up` for "up", `share_2_busy` for (2, "busy"); by number where labels would come out the same."""
+    names = [_words(str(getattr(phase, "name", phase))) for phase in phases]
+    labels = names if all(names) and len(set(names)) == len(names) else range(len(names))
+    return {phase: f"share_{label}" for phase, label in zip(phases, labels, strict=True) if phases != (None,)}
+
+
+def _flow_name(flow: str) -> str:
+    return f"flow_{_words(flow)}"
+
+
+def _words(text: str) -> str:
+    return "_".join(re.findall(r"\w+", text))
 
 
 class Chain(Model):
-    """A continuous-time Markov chain on levels 0, 1, … and a few `phases`, given by its `transitions`.
+    """A Markov chain on the levels 0, 1, … and some `phases`, given by its `transitions`.
 
-    Moves go at most one level up or down, and from some level on the rates no longer depend on the level.
+    The rules choose the solver. Its measures are those of the number present, `share_<phase>` for each phase,
+    `flow_<name>` for each named move, and each method that is marked `@qjax.expectation`.
+
+    >>> import qjax
+    >>> class Discouraged(qjax.Chain):
+    ...     arrival_rate: qjax.Rate
+    ...     def transitions(self, n, phase):
+    ...         yield n + 1, phase, self.arrival_rate / (n + 1)
+    ...         if n > 0:
+    ...             yield n - 1, phase, 1.0, "served"
+    >>> round(float(Discouraged(arrival_rate=3).solve().mean_in_system), 9)
+    3.0
     """
 
-    phases: ClassVar[Sequence[Hashable]] = (None,)  # the chain starts at level 0 in the first
-    methods: ClassVar[tuple[str, ...]] = ("qbd", "fixed_point")
-    measures: ClassVar[dict[str, str]] = SIZE_MEASURES | LOAD_MEASURE
+    phases: ClassVar[Sequence[Hashable]] = (None,)  # or a property; the chain starts at level 0 in the first
+    discrete_time: ClassVar[bool] = False  # if so, rates are probabilities a step, and what is left of 1 stays put
     stability: ClassVar[str] = "at high levels the drift upwards is below the drift downwards"
+    measures: ClassVar[Any] = _FromRules(_declared_measures, _all_measures)
+    methods: ClassVar[Any] = _FromRules(
+        lambda _: ("qbd", "balance", "finite"), lambda chain: _METHODS[structure_of(chain).tail]
+    )
+    bounded: ClassVar[Any] = _FromRules(lambda _: False, lambda chain: structure_of(chain).tail == "none")
 
     @abc.abstractmethod
     def transitions(self, n: Any, phase: Any) -> Iterable[tuple[Any, ...]]:
@@ -47,56 +108,83 @@ class Chain(Model):
         """The number of customers present in a state."""
         return n
 
-    def _measure(self, state: SteadyState) -> Measures:
-        return state.size
+    def diagram(self, *args: Any, **options: Any) -> Any:
+        """Draw the states of the first few levels and the moves between them. See `qjax.plot.diagram`."""
+        import qjax
 
-    def _rows(self) -> list[Row]:
-        return read_rules(self.transitions, self.in_system, tuple(self.phases), jax.tree.leaves(self.reals())[0])
+        return qjax.plot.diagram(self, *args, **options)
+
+    def solve(self, method: str | None = None, tol: float | None = None) -> Solution:
+        solution = super().solve(method, tol)
+        self._explain(solution.status)
+        return solution
+
+    def pmf(self, size: int, tol: float | None = None) -> Array:
+        probabilities = super().pmf(size, tol)
+        if not isinstance(probabilities, jax.core.Tracer) and np.isnan(probabilities).any():
+            self._explain(np.full(probabilities.shape[:-1], Status.INVALID))
+        return probabilities
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        taken = {*SIZE_MEASURES, *LOAD_MEASURE, *Solution.__slots__, "measures", *dir(Chain)}
+        for name in cls._expectations():
+            if name in taken:
+                raise TypeError(f"the expectation {name} has a name that is taken; choose another")
+
+    @classmethod
+    @functools.cache
+    def _expectations(cls) -> tuple[str, ...]:
+        members = {name: member for base in reversed(cls.__mro__) for name, member in vars(base).items()}
+        return tuple(name for name, member in members.items() if getattr(member, "_is_expectation", False))
+
+    def _is_instant(self, phase: Any) -> bool:
+        """Whether a phase only passes the chain on, and takes no time."""
+        return False
+
+    def _measure(self, state: SteadyState) -> Measures:
+        shares = {name: state.share[phase] for phase, name in _share_names(tuple(state.share)).items()}
+        return state.size | shares | {_flow_name(flow): rate for flow, rate in state.flow.items()} | state.expected
+
+    def _explain(self, status: Any) -> None:
+        """At one plain point, a rate that is not allowed is an error, as a parameter out of range is."""
+        if not isinstance(status, jax.core.Tracer) and not status.ndim and int(status) != Status.OK:
+            validity.raise_for_bad_rates(prepared(self))
+
+    def _lanes(self) -> Array:
+        """0 in each lane of a tile, or NaN in one that is switched off."""
+        leaves = jax.tree.leaves(self)
+        if not leaves:
+            return jnp.zeros(1, working_dtype())
+        return 0 * lax.stop_gradient(leaves[0].reshape(-1, leaves[0].shape[-1])[0])
 
     def _in_range(self) -> Array:
-        rates = (move.rate for row in self._rows() for move in row.moves)
-        return functools.reduce(jnp.logical_and, (rate >= 0 for rate in rates), super()._in_range())
+        return super()._in_range() & solver.with_rows(validity.rates_allowed, self)
 
     def _load(self) -> Array:
-        return qbd.drift_ratio(self._rows()[-1])
+        return solver.with_rows(drift.load, self)
 
     def _by_qbd(self) -> Estimate:
-        return self._summarise(qbd.steady_weights(self._rows(), returns.cyclic_reduction))
+        return self._by_rules(returns.cyclic_reduction)
 
-    def _by_fixed_point(self) -> Estimate:
-        return self._summarise(qbd.steady_weights(self._rows(), returns.plain_iteration))
+    def _by_balance(self) -> Estimate:
+        return self._by_rules(None)
 
-    def _summarise(self, weights: qbd.Weights) -> Estimate:
-        rows, scale = self._rows(), _normaliser(weights)
-        head, (mass, first, second) = jax.tree.map(lambda x: x * scale, (weights.head, weights.tail))
-        levels, top = [*head, mass], rows[-1].present
-        states = [(row.present[i], x) for row, level in zip(rows, levels, strict=True) for i, x in level.items()]
+    _by_finite = _by_qbd  # a sweep over an integer may meet chains of several kinds, and each gets its own solver
 
-        beyond = total(first.values())
-        mean = total(count * x for count, x in states if count) + beyond
-        spread = total((count - mean) ** 2 * x for count, x in states)
-        spread += total((2 * (top[i] - mean) + 1) * x for i, x in first.items()) + 2 * total(second.values())
-        empty = total(x for count, x in states if count == 0)
-        if any(count <= 0 for count in top.values()):
-            empty = self._pmf(1)[0]
-        shares = add(*levels)
-        state = SteadyState(
-            size={"mean_in_system": mean, "var_in_system": spread, "prob_empty": empty},
-            mean_level=total(n * x for n, level in enumerate(levels) if n for x in level.values()) + beyond,
-            share={phase: shares.get(i, jnp.zeros_like(mean)) for i, phase in enumerate(self.phases)},
-            flow=collect(flow for row, level in zip(rows, levels, strict=True) for flow in row.flows(level)),
-        )
-        return Estimate(self._measure(state), weights.error)
+    def _by_rules(self, iteration: returns.Iteration | None) -> Estimate:
+        means, error = solver.averages(self, iteration)
+        return Estimate(self._measure(solver.columns_of(self).steady_state(means)), error)
 
     def _pmf(self, size: int) -> Array:
-        rows = self._rows()
-        weights = qbd.steady_weights(rows, returns.cyclic_reduction)
-        runs = [
-            (row.present[i], x[None]) for row, level in zip(rows, weights.head, strict=False) for i, x in level.items()
-        ]
-        runs += [(rows[-1].present[i], x) for i, x in qbd.level_weights(rows, returns.cyclic_reduction, size).items()]
-        return total(series.resized(jnp.pad(x, [(count, 0), (0, 0)]), size) for count, x in runs) * _normaliser(weights)
+        return solver.distribution(self, returns.cyclic_reduction, size)
 
 
-def _normaliser(weights: qbd.Weights) -> Array:
-    return 1 / total(add(*weights.head, weights.tail[0]).values())
+class SolvedChain(Chain):
+    """A built-in chain with a method, a load and a distribution of its own. Only `"balance"` reads its rules."""
+
+    bounded = False
+    _in_range = Model._in_range
+
+    def _explain(self, status: Any) -> None:
+        """Its parameters' ranges keep its rates in theirs."""

@@ -1,71 +1,176 @@
-"""A stand-in for the level in a transition rule, which finds out from where on the rule stops changing."""
+"""A stand-in for the level in a transition rule, which finds out for how many levels the rule stays the same."""
 
+import math
+import numbers
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from fractions import Fraction
+from typing import Any
+
+import jax
+
+MOST_PINNED = 256  # levels in a span whose n may be used as a plain integer, each being read on its own
+
+
+class NotPlain(TypeError):
+    """The level was used where only one plain number will do."""
 
 
 @dataclass
-class _Horizon:
-    level: int = 0
+class Span:
+    """The levels from `low` up to, but not including, `high`. `value` is a traced one of them."""
+
+    low: int
+    value: Any
+    high: float = math.inf
 
 
+@jax.tree_util.register_pytree_node_class
 class Level:
-    """Stands for n + offset, for every n high enough. Each comparison notes the level from which its answer holds."""
+    """slope · n + offset, for every n in a span.
 
-    __array_priority__ = 1000
+    A comparison is answered for the span's lowest level, and ends the span where the answer would change. Arithmetic
+    that leaves the rational linear functions, and `jax.numpy`, see the traced value.
+    """
 
-    def __init__(self, offset: int = 0, horizon: _Horizon | None = None) -> None:
-        self.offset = offset
-        self._horizon = horizon or _Horizon()
+    __array_ufunc__ = None  # so that NumPy's numbers leave arithmetic to this class
 
-    @property
-    def settled_from(self) -> int:
-        """The lowest level at which every comparison made so far has its final answer."""
-        return self._horizon.level
+    def __init__(self, span: Span, slope: Any = 1, offset: Any = 0) -> None:
+        self.span, self.slope, self.offset = span, Fraction(slope), Fraction(offset)
 
-    def _compare(self, compare: Callable[[int, int], bool], other: Any) -> bool:
+    def at(self, n: int) -> Fraction:
+        return self.slope * n + self.offset
+
+    def pinned(self) -> Any:
+        """The value as a plain number. The span shrinks to one level."""
+        if self.span.high - self.span.low > MOST_PINNED:
+            raise NotPlain
+        self.span.high = self.span.low + 1
+        return _plain(self.at(self.span.low))
+
+    def traced(self) -> Any:
+        """The value as JAX sees it. Where it is 0 it is a plain 0, which shows that a rate such as n · μ vanishes."""
+        if self == 0:
+            return self.span.value.dtype.type(0)
+        scale = math.lcm(self.slope.denominator, self.offset.denominator)
+        value = self.span.value if self.slope * scale == 1 else self.span.value * int(self.slope * scale)
+        value = value + int(self.offset * scale) if self.offset else value
+        return value if scale == 1 else value / scale
+
+    def _linear(self, slope: Fraction, offset: Fraction) -> Any:
+        return Level(self.span, slope, offset) if slope else _plain(offset)
+
+    def _compare(self, compare: Callable[[Any, Any], Any], other: Any) -> Any:
         if isinstance(other, Level):
-            return compare(self.offset, other.offset)
-        edge = self._whole(other) - self.offset
-        final = compare(edge + 1, edge)
-        self._horizon.level = max(self._horizon.level, edge if compare(edge, edge) == final else edge + 1)
-        return final
+            return compare(self - other, 0)
+        if not isinstance(other, numbers.Real):
+            return compare(self.traced(), other) if hasattr(other, "dtype") else NotImplemented
+        answer = bool(compare(self.at(self.span.low), other))
+        if math.isfinite(other):
+            edge = math.floor((_exact(other) - self.offset) / self.slope)
+            flips = (n for n in (edge, edge + 1) if n > self.span.low and compare(self.at(n), other) != answer)
+            self.span.high = min([self.span.high, *flips])
+        return answer
 
-    def _whole(self, other: Any) -> int:
-        return other if isinstance(other, int) else self._refuse()
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, Level):
+            return self._linear(self.slope + other.slope, self.offset + other.offset)
+        if isinstance(other, numbers.Rational):
+            return self._linear(self.slope, self.offset + _exact(other))
+        return self.traced() + other
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise ValueError(
-            "a rule may only add integers to the level n and compare it with integers, as in `if n > 0` or "
-            "`min(n, 3) * rate`; rates that keep changing with n are not supported"
-        )
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, numbers.Rational):
+            return self._linear(self.slope * _exact(other), self.offset * _exact(other))
+        return self.traced() * _traced(other)
 
-    def __add__(self, other: Any) -> "Level":
-        return Level(self.offset + self._whole(other), self._horizon)
+    def __truediv__(self, other: Any) -> Any:
+        return self * (1 / _exact(other)) if isinstance(other, numbers.Rational) else self.traced() / _traced(other)
 
-    def __sub__(self, other: Any) -> "Level":
-        return self + -self._whole(other)
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def __pos__(self) -> Any:
+        return self
+
+    def __abs__(self) -> Any:
+        return self if self >= 0 else -self
 
     def __bool__(self) -> bool:
-        return self != 0
+        return bool(self != 0)
 
-    def __eq__(self, other: object) -> bool:
+    def __eq__(self, other: object) -> Any:
         return self._compare(operator.eq, other)
 
-    def __lt__(self, other: Any) -> bool:
+    def __ne__(self, other: object) -> Any:
+        return self._compare(operator.ne, other)
+
+    def __lt__(self, other: Any) -> Any:
         return self._compare(operator.lt, other)
 
-    def __le__(self, other: Any) -> bool:
+    def __le__(self, other: Any) -> Any:
         return self._compare(operator.le, other)
 
-    def __gt__(self, other: Any) -> bool:
+    def __gt__(self, other: Any) -> Any:
         return self._compare(operator.gt, other)
 
-    def __ge__(self, other: Any) -> bool:
+    def __ge__(self, other: Any) -> Any:
         return self._compare(operator.ge, other)
 
-    __radd__ = __add__
-    __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __pow__ = __rpow__ = __neg__ = _refuse
-    __mod__ = __floordiv__ = __index__ = __float__ = __hash__ = __array__ = __jax_array__ = _refuse
+    def __index__(self) -> int:
+        return operator.index(self.pinned())
+
+    def __float__(self) -> float:
+        return float(self.pinned())
+
+    def __hash__(self) -> int:
+        return hash(self.pinned())
+
+    def __format__(self, form: str) -> str:
+        return format(self.pinned(), form)
+
+    def __repr__(self) -> str:
+        return f"{'' if self.slope == 1 else f'{self.slope} * '}n{f' + {self.offset}' if self.offset else ''}"
+
+    def tree_flatten(self) -> tuple[list[Any], None]:
+        """Passed to a jitted function, such as most of `jax.numpy`, a level arrives as an array."""
+        return [self.traced()], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: list[Any]) -> Any:
+        return leaves[0]
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __jax_array__(self) -> Any:
+        return jax.numpy.asarray(self.traced())
+
+
+def _traced(value: Any) -> Any:
+    return value.traced() if isinstance(value, Level) else value
+
+
+def _exact(number: Any) -> Fraction:
+    return Fraction(number.item() if hasattr(number, "item") else number)
+
+
+def _plain(number: Fraction) -> Any:
+    return int(number) if number.denominator == 1 else float(number)
+
+
+def _leave_to_jax(name: str) -> None:
+    operation = getattr(operator, name)
+    setattr(Level, f"__{name}__", lambda self, other: operation(self.__jax_array__(), _traced(other)))
+    setattr(Level, f"__r{name}__", lambda self, other: operation(other, self.__jax_array__()))
+
+
+for _name in ("pow", "floordiv", "mod"):
+    _leave_to_jax(_name)
+Level.__rtruediv__ = lambda self, other: other / self.__jax_array__()  # type: ignore[attr-defined]

@@ -6,26 +6,22 @@ Both iterations approach H from below, and its rows must add up to those of `up`
 """
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qjax.chains.rules import Blocks
+from qjax.chains.rows import Blocks
 from qjax.numerics.elimination import invert
 from qjax.numerics.loops import epsilon, iterate
-from qjax.numerics.matrix import Matrix, Vector, add, with_fill
+from qjax.numerics.matrix import Matrix, Vector, add, peak, with_fill
 from qjax.numerics.stein import solve_stein
 
 MAX_REDUCTIONS = 64
 MAX_PLAIN_STEPS = 100_000
 
 Iteration = Callable[[Blocks], tuple[Matrix, Vector]]
-
-
-def _any(tests: Iterable[Array]) -> Array:
-    return functools.reduce(jnp.logical_or, tests)
 
 
 def cyclic_reduction(blocks: Blocks) -> tuple[Matrix, Vector]:
@@ -45,9 +41,9 @@ def cyclic_reduction(blocks: Blocks) -> tuple[Matrix, Vector]:
     negligible = {i: epsilon(x) * jnp.minimum(x, others[i]) for i, x in blocks.up.row_sums().items()}
 
     def unfinished(state: tuple[Blocks, Matrix]) -> Array:
-        return _any(missing > negligible[i] for i, missing in state[0].up.row_sums().items())
+        return peak({i: missing > negligible[i] for i, missing in state[0].up.row_sums().items()})
 
-    step, start = with_fill(halve, (blocks, Matrix({})))
+    step, start = with_fill(halve, (blocks, blocks.up.cleared()))
     reduced, returns = iterate(step, start, unfinished=unfinished, limit=MAX_REDUCTIONS)
     return returns, reduced.up.row_sums()
 
@@ -61,9 +57,9 @@ def plain_iteration(blocks: Blocks) -> tuple[Matrix, Vector]:
         return rises + rate @ (rate @ falls), rate, rises, falls
 
     def unfinished(state: tuple[Matrix, ...]) -> Array:
-        return _any(x > state[1].entries[key] for key, x in state[0].entries.items())
+        return peak({i: x > 0 for i, x in (state[0] - state[1]).row_sums().items()})
 
-    start: tuple[Matrix, ...] = blocks.up @ stay, Matrix({}), blocks.up @ stay, blocks.down @ stay
+    start: tuple[Matrix, ...] = blocks.up @ stay, blocks.up.cleared(), blocks.up @ stay, blocks.down @ stay
     step, start = with_fill(improve, start)
     returns = iterate(step, start, unfinished=unfinished, limit=MAX_PLAIN_STEPS)[0] @ blocks.down
     found = returns.row_sums()
@@ -83,7 +79,7 @@ def _implicitly(iteration: Iteration, primals: tuple[Blocks], tangents: tuple[Bl
     stay = invert(blocks.local + returns, blocks.down.row_sums())
     rate, passage = blocks.up @ stay, stay @ blocks.down
     leaving = add(*(block.row_sums() for block in change))
-    local = change.local - Matrix({(i, i): x for i, x in leaving.items()})
+    local = change.local.with_diagonal({i: -x for i, x in leaving.items()})
     direct = (change.up + rate @ local) @ passage + rate @ change.down
     slopes = solve_stein(rate, passage, direct.shaped_like(returns))
     return (returns, lax.stop_gradient(missing)), (slopes, jax.tree.map(jnp.zeros_like, missing))

@@ -1,108 +1,194 @@
-"""From transition rules to the blocks of a generator."""
+"""Reading a chain's rules, by calling them with a stand-in for the level and traced parameters."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import inspect
+import linecache
+import math
+import numbers
+import operator
+import traceback
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from qjax.chains.level import Level
-from qjax.numerics.matrix import Matrix, Vector, collect
+from qjax.chains.level import Level, NotPlain, Span
+from qjax.chains.pieces import Move, Piece, name_state
+from qjax.core.names import unknown
+from qjax.numerics.growth import Growth, growth_of
 
-MAX_BOUNDARY = 32
-MAX_PHASES = 12
+MAX_PIECES = 300  # of one phase
+MAX_MOVES = 50_000
 
-Rule = Callable[[Any, Any], Iterable[tuple[Any, ...]]]
-
-
-class Move(NamedTuple):
-    """One transition, with phases by number."""
-
-    source: int
-    jump: int
-    target: int
-    rate: Array
-    flow: str | None
+_LIBRARIES = tuple(str(Path(file).parent) for file in (__file__, jax.__file__, np.__file__))
+_NO_BRANCHING = (
+    "branches on a real parameter, or on a real function of n. Python's `if`, `min` and `max` can compare only n with "
+    "integers; for the rest write jnp.where(condition, a, b), jnp.minimum(a, b) or jnp.maximum(a, b) in the rate"
+)
+_NO_PLAIN_NUMBERS = (
+    "needs a plain number, but n stands for many levels at once, and real parameters are traced. Write jnp.exp(n) for "
+    "math.exp(n) or np.exp(n), table[min(n, len(table) - 1)] for table[n], and range(min(n, most)) for range(n)"
+)
 
 
-class Blocks(NamedTuple):
-    """A level's rates to the level below, within it (with no diagonal), and to the level above."""
+class _Fault(Exception):
+    """What is wrong with the rule at `place`."""
 
-    down: Matrix
-    local: Matrix
-    up: Matrix
+    def __init__(self, place: str, complaint: str) -> None:
+        self.place, self.complaint = place, complaint
 
 
 @dataclass(frozen=True)
-class Row:
-    """One level of the chain: the phases that can be reached there, the number present in each, and their moves."""
+class Reader:
+    """Reads the rules of `build(leaves)`, a chain whose leaves have these `shapes`, and this `growth`."""
 
-    present: dict[int, int]
-    moves: list[Move]
+    build: Callable[[Sequence[Any]], Any]
+    shapes: list[jax.ShapeDtypeStruct]
+    growth: list[Growth]
+    phases: Mapping[Hashable, int]
+    expectations: Sequence[str]
+    dtype: Any
 
-    @property
-    def blocks(self) -> Blocks:
-        def block(jump: int) -> Matrix:
-            return Matrix(collect(((m.source, m.target), m.rate) for m in self.moves if m.jump == jump))
+    def pieces(self) -> list[Piece]:
+        """Every phase's pieces, which together cover all levels."""
+        found: list[Piece] = []
+        moves = 0
+        for phase in self.phases:
+            first, low = len(found), 0.0
+            while low < math.inf:
+                found.append(piece := self._piece(phase, int(low)))
+                low, moves = piece.high, moves + len(piece.moves)
+                if len(found) - first > MAX_PIECES:
+                    raise ValueError(
+                        f"the rules of phase {phase!r} change at more than {MAX_PIECES} levels, which is the limit; "
+                        "give the rate as a formula in n"
+                    )
+                if moves > MAX_MOVES:
+                    raise ValueError(f"the rules make more than {MAX_MOVES:,} different moves, which is the limit")
+        return found
 
-        return Blocks(block(-1), block(0).off_diagonal(), block(1))
+    def _piece(self, phase: Hashable, low: int) -> Piece:
+        """The level is traced as a float, which cannot overflow, unless the rule indexes an array with it."""
+        piece = self._traced(phase, low, self.dtype)
+        if piece.fault and "integer" in str(piece.fault.__cause__):
+            again = self._traced(phase, low, jax.dtypes.canonicalize_dtype(np.int64))
+            return piece if again.fault else again
+        return piece
 
-    def flows(self, probabilities: Vector) -> Iterable[tuple[str, Any]]:
-        """The rate at which each named move happens, given the probability of each phase."""
-        return ((m.flow, probabilities[m.source] * m.rate) for m in self.moves if m.flow and m.source in probabilities)
+    def _traced(self, phase: Hashable, low: int, dtype: Any) -> Piece:
+        span, drafts = Span(low, None), list[Piece]()
+
+        def call(leaves: list[Any], n: Any) -> list[Any]:
+            span.value = n
+            draft, values = self._call(self.build(leaves), Level(span), phase)
+            drafts.append(draft)
+            return values
+
+        try:
+            program = jax.make_jaxpr(call)(self.shapes, jax.ShapeDtypeStruct((), dtype))
+        except Exception as error:  # a rule may fail in any way in a state that is never reached
+            return Piece(self.phases[phase], low, span.high, fault=_explained(error, name_state(low, phase)))
+        single = span.high == low + 1
+        growth = growth_of(program, [*self.growth, Growth.of(low) if single else Growth(1)])
+        moves = [
+            move._replace(level=move.level - low, relative=True)
+            if single and not move.relative and abs(move.level - low) <= 1
+            else move
+            for move in drafts[0].moves
+            if growth[move.rate].known != 0
+        ]
+        return replace(drafts[0], high=span.high, moves=tuple(moves), program=program, growth=tuple(growth))
+
+    def _call(self, chain: Any, n: Level, phase: Hashable) -> tuple[Piece, list[Any]]:
+        moves, values = [], list[Any]()
+        for given, place in _with_places(chain.transitions(n, phase), chain.transitions):
+            if not isinstance(given, tuple | list) or len(given) not in (3, 4):
+                raise _Fault(place, f"must yield (level, phase, rate) or (level, phase, rate, name), not {given!r}")
+            level, target, rate, flow = (*given, None)[:4]
+            if not (flow is None or (isinstance(flow, str) and flow)):
+                raise _Fault(place, f"must name its flow with a string, not {flow!r}")
+            number = self._number_of(target, place)
+            moves.append(Move(*_destination(level, place), number, len(values), flow, place))
+            values.append(self._real(rate, place))
+
+        expectations = tuple((name, len(values) + i) for i, name in enumerate(self.expectations))
+        values += [self._real(getattr(chain, name)(n, phase), name) for name in self.expectations]
+        present = None if chain._is_instant(phase) else _count(chain.in_system(n, phase), n.span)
+        return Piece(self.phases[phase], n.span.low, math.inf, tuple(moves), present, expectations), values
+
+    def _number_of(self, phase: Any, place: str) -> int:
+        try:
+            return self.phases[phase]
+        except NotPlain:
+            raise _Fault(place, "leads to a phase that keeps changing with n; bound it, as in min(n, 3)") from None
+        except (KeyError, TypeError):
+            known = [repr(known) for known in list(self.phases)[:50]]
+            advice = unknown("phase", repr(phase), known).partition("; ")[2].replace('"', "")
+            raise _Fault(place, f"leads to the unknown phase {phase!r}; {advice}") from None
+
+    def _real(self, value: Any, place: str) -> Any:
+        value = value.traced() if isinstance(value, Level) else value
+        if isinstance(value, numbers.Real):
+            return self.dtype.type(value)
+        if getattr(value, "shape", None) != () or value.dtype.kind not in "fiub":
+            raise _Fault(place, f"must give one real number, not {value!r}")
+        return jnp.asarray(value, self.dtype)
 
 
-def _moves(rule: Rule, n: int | Level, source: int, phases: Sequence[Hashable], lanes: Array) -> list[Move]:
-    state = f"in state ({'n' if isinstance(n, Level) else n}, {phases[source]!r})"
-    moves = []
-    for move in rule(n, phases[source]):
-        if not isinstance(move, tuple) or len(move) not in (3, 4):
-            raise ValueError(f"{state}, a rule must yield (level, phase, rate) or (level, phase, rate, name)")
-        level, phase, rate, *flow = move
-        if phase not in phases:
-            raise ValueError(f"{state}, a rule leads to the phase {phase!r}, which is not in {tuple(phases)}")
-        jump = (level.offset if isinstance(level, Level) else None) if isinstance(n, Level) else level - n
-        if jump not in (-1, 0, 1):
-            raise ValueError(f"{state}, a rule leads further than the next level, which is not supported")
-        if not isinstance(n, Level) and level < 0:
-            raise ValueError(f"{state}, a rule leads below level 0; guard it with `if n > 0`")
-        rate = jnp.broadcast_to(jnp.asarray(rate * 1, lanes.dtype), lanes.shape)
-        moves.append(Move(source, jump, phases.index(phase), rate, flow[0] if flow else None))
-    return moves
+def _destination(level: Any, place: str) -> tuple[int, bool]:
+    if isinstance(level, Level) and level.slope == 1 and level.offset.denominator == 1:
+        return int(level.offset), True
+    try:
+        return operator.index(level), False
+    except TypeError:
+        raise _Fault(
+            place, "must lead to n plus an integer, or to a fixed level; bound it with Python's min and max"
+        ) from None
 
 
-def read_rules(rule: Rule, in_system: Callable[[Any, Any], Any], phases: Sequence[Hashable], lanes: Array) -> list[Row]:
-    """The rows of the chain from level 0 up. The last stands for its own level and all above, and is never level 0.
+def _count(present: Any, span: Span) -> tuple[int, int]:
+    slope, offset = (present.slope, present.offset) if isinstance(present, Level) else (0, present)
+    if not (isinstance(offset, numbers.Rational) and offset.denominator == slope.denominator == 1):
+        raise _Fault("in_system", "must give a whole number, made from n with integers, +, -, *, min and max")
+    if isinstance(present, Level) and present < 0 or (not slope and offset < 0):
+        raise _Fault("in_system", f"gives {slope * span.low + offset}, but the number present cannot be negative")
+    return int(slope), int(offset.numerator)
 
-    States that no rule leads to from the first phase of level 0 are left out.
-    """
-    if not 1 <= len(phases) <= MAX_PHASES:
-        raise ValueError(f"a chain may have 1 to {MAX_PHASES} phases, not {len(phases)}")
-    high = Level()
-    repeating = [_moves(rule, high, i, phases, lanes) for i in range(len(phases))]
-    if not all(isinstance(in_system(high, phase), Level) for phase in phases):
-        raise ValueError("at high levels in_system must be the level n plus an integer")
-    top = max(high.settled_from, 1)
-    if top > MAX_BOUNDARY:
-        raise ValueError(f"the rules change up to level {top}, and may do so up to level {MAX_BOUNDARY}")
 
-    reached: dict[tuple[int, int], list[Move]] = {}
-    frontier = [(0, 0)]
-    while frontier:
-        n, i = state = frontier.pop()
-        if state not in reached:
-            reached[state] = repeating[i] if n == top else _moves(rule, n, i, phases, lanes)
-            frontier += [(min(n + move.jump, top), move.target) for move in reached[state]]
-            frontier += [(top, move.target) for move in reached[state] if n == top]
+def _with_places(moves: Any, rule: Any) -> Iterator[tuple[Any, str]]:
+    """Each move, and the line that yields it."""
+    for move in moves or ():
+        source = moves
+        while inspect.isgenerator(getattr(source, "gi_yieldfrom", None)):
+            source = source.gi_yieldfrom
+        frame = getattr(source, "gi_frame", None)
+        yield move, _place(frame.f_code.co_filename, frame.f_lineno) if frame else f"the rule {rule.__qualname__}"
 
-    def row(n: int) -> Row:
-        here = [i for i in range(len(phases)) if (n, i) in reached]
-        return Row({i: in_system(n, phases[i]) for i in here}, [move for i in here for move in reached[n, i]])
 
-    rows = [row(n) for n in range(top + 1)]
-    if not all(isinstance(count, int) and count >= 0 for row in rows for count in row.present.values()):
-        raise ValueError("in_system must give a whole number at least 0 in every state")
-    if not (rows[-1].blocks.up.entries and rows[-1].blocks.down.entries):
-        raise ValueError("the rules must lead both up and down at every high level; finite chains are not supported")
-    return rows
+def _place(file: str, line: int | None) -> str:
+    text = linecache.getline(file, line or 0).strip()
+    return f"the rule at {Path(file).name}, line {line}" + (f" (`{text}`)" if text else "")
+
+
+def _explained(error: Exception, state: str) -> ValueError:
+    """An error that names the state and the rule, and shows the way to write it."""
+    if isinstance(error, _Fault):
+        return ValueError(f"in {state}, {error.place} {error.complaint}")
+    own = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(_LIBRARIES)]
+    traced = NotPlain | jax.errors.JAXTypeError | jax.errors.JAXIndexError
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        complaint = _NO_BRANCHING
+    elif isinstance(error, traced) or (isinstance(error, TypeError | IndexError) and _about_the_level(error)):
+        complaint = _NO_PLAIN_NUMBERS
+    else:
+        complaint = f"raises {type(error).__name__}: {error}"
+    explained = ValueError(f"in {state}, {_place(own[-1].filename, own[-1].lineno) if own else 'a rule'} {complaint}")
+    explained.__cause__ = error
+    return explained
+
+
+def _about_the_level(error: Exception) -> bool:
+    return any(words in str(error) for words in ("Level", "valid indices"))

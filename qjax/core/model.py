@@ -68,7 +68,7 @@ class Model(Record, abc.ABC):
         return jnp.zeros_like(load, bool) if self.bounded else load >= 1
 
     def _in_range(self) -> Array:
-        return functools.reduce(jnp.logical_and, (kind.holds(x) for _, kind, x in self.walk() if x is not None))
+        return functools.reduce(jnp.logical_and, (kind.holds(x) for _, kind, x in self.walk() if x is not None), True)
 
     def _check(self) -> None:
         shapes = {path: value.shape for path, value in self.reals().items() if getattr(value, "shape", ())}
@@ -118,6 +118,8 @@ def solve_tile(tile: Model, tol: Array, method: str, names: Sequence[str]) -> So
 
     def compute(tile: Model) -> tuple[Any, Array]:
         measures, error = _estimate(tile, method)
+        # In a sweep over an integer, some points of a chain may lack a phase or a flow that others have.
+        measures |= {name: jnp.zeros_like(error) for name in set(names).difference(tile.measures)}
         return {name: measures[name] for name in names if name != "traffic_intensity"}, error
 
     values, load, status, error = _answer(tile, tol, compute)

@@ -5,12 +5,14 @@ from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 
-from qjax.chains.chain import Chain, SteadyState
-from qjax.chains.qbd import Weights
+from qjax.chains.chain import Chain
+from qjax.chains.returns import plain_iteration
+from qjax.chains.rewards import SteadyState
 from qjax.core.kinds import PositiveRate, Probability, Rate
-from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, with_customer_measures
+from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, variance, with_customer_measures
 from qjax.core.record import about
 from qjax.numerics.loops import epsilon
+from qjax.numerics.matrix import total
 from qjax.numerics.taylor import Taylor
 
 
@@ -34,7 +36,7 @@ class RetrialVacation(Chain):
     )
 
     phases = ("vacation", "slow_free", "slow_busy", "free", "busy")
-    methods = ("qbd", "fixed_point", "closed_form")
+    methods = ("qbd", "fixed_point", "closed_form", "balance")
     stability = 'λ(λ+α) < αμ; with give_up_when="busy", λ(λ+α) < αμ + qα(λ+α)'
     measures: ClassVar[dict[str, str]] = COMMON_MEASURES | {
         "mean_in_orbit": "mean size of the orbit",
@@ -87,6 +89,9 @@ class RetrialVacation(Chain):
             prob_working_vacation=state.share["slow_free"] + state.share["slow_busy"],
         )
 
+    def _by_fixed_point(self) -> Estimate:
+        return self._by_rules(plain_iteration)
+
     def _by_closed_form(self) -> Estimate:
         """Theorems 3.2 and 3.3 with r₃ corrected, as generating functions, so that equal eigenvalues do no harm."""
         μ, q, p = self.service_rate, self.give_up_prob, self.full_vacation_prob  # rates are in units of μ below
@@ -115,6 +120,21 @@ class RetrialVacation(Chain):
         g4 = 1 + Taylor(1, 1) * above4
         above = [r1 * g0, r2 * g2, r3 * g2, r8 * (g0 + g4) + r6 * g2, above4]
 
-        mass, first, second = ({i: g[power] for i, g in enumerate(above)} for power in range(3))
-        error = epsilon(λ) * (16 + 6 / jnp.abs(1 - r9) + 4 * (λ + a) / root)
-        return self._summarise(Weights([dict(enumerate([π0, π1, π2, π3, π4]))], (mass, first, second), error))
+        z, bottom = Taylor(1, 1), [π0, π1, π2, π3, π4]
+        orbit = {phase: π + z * g for phase, π, g in zip(self.phases, bottom, above, strict=True)}
+        size = total(g * z if self.in_system(0, phase) else g for phase, g in orbit.items())
+        scale = 1 / size[0]
+        mean, share = size[1] * scale, {phase: g[0] * scale for phase, g in orbit.items()}
+        trying = above[2][0] * scale
+        state = SteadyState(
+            size={
+                "mean_in_system": mean,
+                "var_in_system": variance(mean, size[2] * scale),
+                "prob_empty": (π0 + π1 + π3) * scale,
+            },
+            mean_level=total(orbit.values())[1] * scale,
+            share=share,
+            flow={"served": μ * (ν * share["slow_busy"] + share["busy"]), "gave_up": μ * q * α * trying},
+            expected={},
+        )
+        return Estimate(self._measure(state), epsilon(λ) * (16 + 6 / jnp.abs(1 - r9) + 4 * (λ + a) / root))

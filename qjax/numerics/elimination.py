@@ -12,7 +12,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qjax.numerics.matrix import Matrix, Vector, add, collect, total
+from qjax.numerics.dense import Dense, dense_inverse, dense_stationary, gauss_jordan
+from qjax.numerics.matrix import WHOLE, Matrix, Vector, add, collect, total
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,10 @@ def _states(rates: Matrix, *vectors: Vector) -> set[int]:
     return {i for key in rates.entries for i in key}.union(*vectors)
 
 
-def invert(rates: Matrix, exits: Vector) -> Inverse:
+def invert(rates: Matrix | Dense, exits: Vector) -> Any:
     """Invert the M-matrix with these off-diagonal `rates` and row sums `exits`. The diagonal of `rates` is ignored."""
+    if isinstance(rates, Dense):
+        return dense_inverse(rates, exits[WHOLE])
 
     def eliminate(k: int, into: Vector, out_of: Vector) -> Step:
         nonlocal exits
@@ -101,14 +104,17 @@ def invert(rates: Matrix, exits: Vector) -> Inverse:
 
 
 def invert_signed(
-    rates: Matrix, sums: tuple[Vector, Vector], diagonal: tuple[Vector, Vector]
-) -> tuple[Inverse, Vector]:
+    rates: Matrix | Dense, sums: tuple[Vector, Vector], diagonal: tuple[Vector, Vector]
+) -> tuple[Any, Vector]:
     """Invert an M-matrix whose row `sums` and `diagonal` are each known only as a (plus, minus) pair.
 
     Here some subtraction is unavoidable. Each pivot comes from whichever of the two subtracts less, and that amount is
     returned for each state: the pivot's absolute error is proportional to it. A pivot that is not positive is NaN.
     """
     (plus, minus), (gross, returning) = sums, diagonal
+    if isinstance(rates, Dense):
+        inverse, lost = gauss_jordan(rates.with_diagonal(returning).array, plus[WHOLE], minus[WHOLE], gross[WHOLE])
+        return Dense(inverse), {WHOLE: lost}
     cancelled: Vector = {}
 
     def eliminate(k: int, into: Vector, out_of: Vector) -> Step:
@@ -146,13 +152,18 @@ def _likeliest_state(rates: Matrix, states: list[int]) -> dict[int, Array]:
     return {state: mode == state for state in states}
 
 
-def stationary_weights(rates: Matrix, states: Iterable[int], lanes: Array) -> Vector:
+def stationary_weights(rates: Matrix | Dense, states: Iterable[int], lanes: Array) -> Vector:
     """A multiple of the stationary distribution of the chain with these off-diagonal `rates`.
 
     The weights are the mean times spent in each state between two visits to the likeliest one. Anchored there, values
     and derivatives stay right where a rate of 0 makes other states transient. Two closed classes give NaN.
     """
-    rates, states = rates.off_diagonal(), sorted(states)
+    states = sorted(states)
+    if isinstance(rates, Dense):
+        return dense_stationary(rates, states)
+    if len(states) == 1:
+        return {states[0]: jnp.ones_like(lanes)}
+    rates = Matrix({(i, j): x for (i, j), x in rates.entries.items() if i != j and i in states and j in states})
     anchor = _likeliest_state(lax.stop_gradient(rates), states)
     onward = Matrix({(i, j): jnp.where(anchor[j], 0, rate) for (i, j), rate in rates.entries.items()})
     back = collect((i, jnp.where(anchor[j], rate, 0)) for (i, j), rate in rates.entries.items())

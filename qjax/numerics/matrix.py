@@ -4,6 +4,7 @@ Each entry is its own array over the lanes, and an entry known to be zero is abs
 elementwise operations on the entries that exist, which XLA vectorises across the lanes.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
@@ -14,6 +15,8 @@ import numpy as np
 Key = TypeVar("Key")
 Matrices = TypeVar("Matrices")
 Vector = dict[int, Any]
+
+WHOLE = -1  # the one key of a vector that goes with `Dense` matrices; its value holds every entry
 
 
 def collect(terms: Iterable[tuple[Key, Any]]) -> dict[Key, Any]:
@@ -32,6 +35,16 @@ def add(*vectors: Vector) -> Vector:
 def total(terms: Iterable[Any]) -> Any:
     """Like `sum`, without tracing an addition of zero."""
     return collect((0, term) for term in terms).get(0, 0.0)
+
+
+def pooled(vector: Vector) -> Any:
+    """The sum of a vector's entries."""
+    return vector[WHOLE].sum() if WHOLE in vector else total(vector.values())
+
+
+def peak(vector: Vector) -> Any:
+    """The largest of a vector's entries; of truth values, whether any is true."""
+    return vector[WHOLE].max() if WHOLE in vector else functools.reduce(jnp.maximum, vector.values())
 
 
 @jax.tree_util.register_pytree_node_class
@@ -67,6 +80,22 @@ class Matrix:
     def __rmatmul__(self, vector: Vector) -> Vector:
         return collect((j, vector[i] * x) for (i, j), x in self.entries.items() if i in vector)
 
+    def scaled(self, factor: Any) -> "Matrix":
+        return Matrix({key: x * factor for key, x in self.entries.items()})
+
+    def cleared(self) -> "Matrix":
+        return Matrix({})
+
+    def column(self, j: int) -> Vector:
+        return {i: x for (i, k), x in self.entries.items() if k == j}
+
+    def with_columns(self, columns: Mapping[int, Vector]) -> "Matrix":
+        kept = {key: x for key, x in self.entries.items() if key[1] not in columns}
+        return Matrix(kept | {(i, j): x for j, vector in columns.items() for i, x in vector.items()})
+
+    def with_diagonal(self, vector: Vector) -> "Matrix":
+        return Matrix(self.off_diagonal().entries | {(i, i): x for i, x in vector.items()})
+
     def row_sums(self) -> Vector:
         return collect((i, x) for (i, _), x in self.entries.items())
 
@@ -94,21 +123,24 @@ def _map_matrices(function: Callable[..., Matrix], *trees: Matrices) -> Matrices
     return jax.tree.map(function, *trees, is_leaf=lambda node: isinstance(node, Matrix))
 
 
-def with_fill(step: Callable[[Matrices], Matrices], start: Matrices) -> tuple[Callable[[Matrices], Matrices], Matrices]:
-    """Prepare an iteration on matrices for a loop, whose state may not change shape.
+def with_fill(step: Callable[..., Matrices], start: Matrices, *given: Any) -> tuple[Callable[..., Matrices], Matrices]:
+    """Prepare an iteration `step(state, *given)` on matrices for a loop, whose state may not change shape.
 
     Returns `step` and `start`, both widened to every entry that some number of steps can make nonzero. The entries
     are found by running `step` on plain numbers, so it must use only arithmetic, and nothing that is traced.
     """
+    nodes = jax.tree.leaves(start, is_leaf=lambda node: isinstance(node, Matrix))
+    if not isinstance(nodes[0], Matrix):
+        return step, start
     pattern, size = start, -1
     with np.errstate(all="ignore"):
         while size < (size := len(jax.tree.leaves(pattern))):
-            pattern = jax.tree.map(lambda _: np.float64(1), pattern)
-            pattern = _map_matrices(Matrix.__add__, pattern, step(pattern))
-    lanes = jax.tree.leaves(start)[0]
+            pattern, ones = jax.tree.map(lambda _: np.float64(1), (pattern, given))
+            pattern = _map_matrices(Matrix.__add__, pattern, step(pattern, *ones))
+    lanes = jax.tree.leaves((start, given))[0]
     pattern = jax.tree.map(lambda _: lanes, pattern)
 
     def widen(matrices: Matrices) -> Matrices:
         return _map_matrices(Matrix.shaped_like, matrices, pattern)
 
-    return lambda matrices: widen(step(matrices)), widen(start)
+    return lambda matrices, *given: widen(step(matrices, *given)), widen(start)

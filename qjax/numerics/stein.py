@@ -1,12 +1,9 @@
-"""The Stein equation X − A X B = C, for small sparse matrices."""
+"""The Stein equation X − A X B = C, for sparse or dense matrices."""
 
-import functools
-
-import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax.numerics.loops import epsilon, iterate
-from qjax.numerics.matrix import Matrix, with_fill
+from qjax.numerics.matrix import Matrix, peak, with_fill
 
 MAX_DOUBLINGS = 64
 _State = tuple[Matrix, Matrix, Matrix]
@@ -20,7 +17,7 @@ def _by_doubling(a: Matrix, b: Matrix, c: Matrix) -> Matrix:
         return a @ a, b @ b, x + a @ x @ b
 
     def unfinished(state: _State) -> Array:
-        return functools.reduce(jnp.logical_or, (x > epsilon(x) ** 1.5 for x in state[0].entries.values()))
+        return peak({i: x > epsilon(x) ** 1.5 for i, x in state[0].row_sums().items()})
 
     step, start = with_fill(double, (a, b, c))
     return iterate(step, start, unfinished=unfinished, limit=MAX_DOUBLINGS)[2].shaped_like(c)

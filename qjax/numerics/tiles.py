@@ -29,3 +29,19 @@ def map_tiles(function: Callable[[list[Array]], Any], columns: list[Array]) -> A
         lambda stacked: jnp.moveaxis(stacked, 0, -2).reshape(*stacked.shape[1:-1], -1)[..., :size],
         lax.map(function, tiles),
     )
+
+
+def map_lanes(function: Callable[[Any, Array], Any], tile: Any, lanes: Array) -> Any:
+    """`function(lane of tile, lane of lanes)`, for work too large to vectorise. A NaN lane is skipped, and gives NaN."""
+    if jax.default_backend() != "cpu":
+        return jax.vmap(function, in_axes=-1, out_axes=-1)(tile, lanes)
+    one = jax.jit(function)
+
+    def unless_off(lane: tuple[Any, Array]) -> Any:
+        blank = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan).astype(x.dtype), one.eval_shape(*lane))
+        return lax.cond(jnp.isnan(lane[1]), lambda *_: blank, one, *lane)
+
+    if len(lanes) == 1:
+        return jax.tree.map(lambda x: x[..., None], unless_off(jax.tree.map(lambda x: x[..., 0], (tile, lanes))))
+    results = lax.map(unless_off, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (tile, lanes)))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), results)

@@ -50,7 +50,11 @@ def run_batch(task: Task, batch: Batch, template: Model, columns: Array, count: 
 
 def _run_tiles(task: Task, width: int, template: Model, columns: Array, count: Array, tol: Array) -> dict[str, Array]:
     tile, (rows, lanes) = split(template)[1], columns.shape
-    one_tile = as_one_kernel(lambda columns, tol: task(tile(columns), tol))
+
+    @as_one_kernel
+    def one_tile(columns: list[Array], tol: Array) -> dict[str, Array]:
+        # A model with no real parameter has one lane, however wide the tile.
+        return {name: jnp.broadcast_to(x, (*x.shape[:-1], width)) for name, x in task(tile(columns), tol).items()}
 
     def at(start: Any) -> dict[str, Array]:
         return one_tile([lax.dynamic_slice(columns, (row, start), (1, width))[0] for row in range(rows)], tol)

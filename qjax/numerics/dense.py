@@ -1,0 +1,136 @@
+"""Matrices too full or too large to unroll. They hold one lane, and have the interface of the sparse `Matrix`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qjax.numerics.matrix import WHOLE, Vector
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Dense:
+    """A full matrix. Its vectors have the one key `WHOLE`."""
+
+    array: Array
+
+    @classmethod
+    def from_entries(cls, entries: Mapping[tuple[int, int], Any], shape: tuple[int, int], dtype: Any) -> "Dense":
+        """Plain numbers go into one constant, and a value that occurs many times is stacked once."""
+        fixed, places, values = np.zeros(shape, dtype), np.zeros(shape, np.int32), dict[int, tuple[int, Any]]()
+        for key, x in entries.items():
+            if isinstance(x, int | float):
+                fixed[key] = x
+            else:
+                places[key] = values.setdefault(id(x), (len(values) + 1, x))[0]
+        if not values:
+            return cls(jnp.asarray(fixed))
+        stacked = jnp.stack([jnp.zeros((), dtype), *(x for _, x in values.values())])
+        return cls(fixed + stacked.at[places].get(mode="promise_in_bounds"))
+
+    @property
+    def T(self) -> "Dense":
+        return Dense(self.array.T)
+
+    def __add__(self, other: "Dense") -> "Dense":
+        return Dense(self.array + other.array)
+
+    def __sub__(self, other: "Dense") -> "Dense":
+        return Dense(self.array - other.array)
+
+    def __matmul__(self, other: "Dense") -> "Dense":
+        return Dense(jnp.matmul(self.array, other.array, precision="highest"))
+
+    def __rmatmul__(self, vector: Vector) -> Vector:
+        return {WHOLE: jnp.matmul(vector[WHOLE], self.array, precision="highest")}
+
+    def scaled(self, factor: Any) -> "Dense":
+        return Dense(self.array * factor)
+
+    def cleared(self) -> "Dense":
+        return Dense(jnp.zeros_like(self.array))
+
+    def row_sums(self) -> Vector:
+        return {WHOLE: self.array.sum(axis=1)}
+
+    def diagonal(self) -> Vector:
+        return {WHOLE: jnp.sum(jnp.where(self._eye(), self.array, 0), axis=1)}
+
+    def off_diagonal(self) -> "Dense":
+        return Dense(jnp.where(self._eye(), 0, self.array))
+
+    def with_diagonal(self, vector: Vector) -> "Dense":
+        return Dense(jnp.where(self._eye(), vector[WHOLE], self.array))
+
+    def column(self, j: int) -> Vector:
+        return {WHOLE: self.array[:, j]}
+
+    def with_columns(self, columns: Mapping[int, Vector]) -> "Dense":
+        array = self.array
+        for j, vector in columns.items():
+            array = jnp.where(jnp.arange(array.shape[1]) == j, vector[WHOLE][:, None], array)
+        return Dense(array)
+
+    def shaped_like(self, _: "Dense") -> "Dense":
+        return self
+
+    def _eye(self) -> Array:
+        return jnp.eye(len(self.array), dtype=bool)
+
+
+@jax.custom_jvp
+def gauss_jordan(rates: Array, plus: Array, minus: Array, gross: Array) -> tuple[Array, Array]:
+    """The inverse of an M-matrix, and what each pivot had to subtract. See `elimination.invert_signed`.
+
+    The matrix has the off-diagonal entries −`rates`, the row sums `plus` − `minus`, and also the diagonal
+    `gross` − diag(`rates`). Where `minus` is 0, nothing is subtracted.
+    """
+    size = len(rates)
+    columns = jnp.arange(size + 2)
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, cancelled = state
+        row, column = table[k], table[:, k]
+        from_row, from_diagonal = row[-1], row[k]
+        onward = jnp.sum(jnp.where((columns > k) & (columns <= size), row, 0))
+        pivot = jnp.where(from_row <= from_diagonal, onward - from_row, gross[k] - from_diagonal)
+        row = jnp.where(columns == k, 1, row) / jnp.where(pivot > 0, pivot, jnp.nan)
+        here = (columns[:size] == k)[:, None]
+        table = jnp.where(here | (columns == k), 0, table) + jnp.where(here, 1, column[:, None]) * row
+        return table, jnp.where(here[:, 0], jnp.minimum(from_row, from_diagonal), cancelled)
+
+    table, cancelled = lax.fori_loop(0, size, eliminate, (jnp.column_stack([rates, plus, minus]), minus))
+    return table[:, :size], cancelled
+
+
+@gauss_jordan.defjvp
+def _slope_of_inverse(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple, tuple]:
+    inverse, cancelled = gauss_jordan(*primals)
+    rates, plus, minus, _ = tangents
+    between = Dense(rates).off_diagonal()
+    change = between.with_diagonal({WHOLE: minus - plus - between.row_sums()[WHOLE]})
+    return (inverse, cancelled), ((Dense(inverse) @ change @ Dense(inverse)).array, jnp.zeros_like(cancelled))
+
+
+def dense_inverse(rates: Dense, exits: Array) -> Dense:
+    zero = jnp.zeros_like(exits)
+    return Dense(gauss_jordan(rates.off_diagonal().array, exits, zero, zero)[0])
+
+
+def dense_stationary(rates: Dense, states: list[int]) -> Vector:
+    """See `elimination.stationary_weights`. The likeliest state is where a chain that almost never stops spends most."""
+    whole = len(states) == len(rates.array)
+    inner = rates.off_diagonal().array if whole else rates.off_diagonal().array[np.ix_(states, states)]
+    frozen, tiny = lax.stop_gradient(inner), jnp.finfo(inner.dtype).tiny ** 0.4
+    stopping = jnp.full(len(inner), tiny * jnp.where(frozen.max() > 0, frozen.max(), 1))
+    anchor = jnp.arange(len(inner)) == jnp.argmax(dense_inverse(Dense(frozen), stopping).array[0])
+    onward = jnp.where(anchor, 0, inner)
+    exits = jnp.where(anchor, 1, jnp.sum(jnp.where(anchor, inner, 0), axis=1))
+    start = anchor + jnp.sum(jnp.where(anchor[:, None], onward, 0), axis=0)
+    weights = ({WHOLE: start} @ dense_inverse(Dense(jnp.where(anchor[:, None], 0, onward)), exits))[WHOLE]
+    return {WHOLE: weights if whole else jnp.zeros(len(rates.array), inner.dtype).at[np.array(states)].set(weights)}

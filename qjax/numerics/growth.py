@@ -1,0 +1,69 @@
+"""What can be proved about a traced scalar function of n without running it: zeros, signs, and polynomial degree."""
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend.core import Literal
+
+
+class Growth(NamedTuple):
+    """A value as a function of n. Its `degree` is 0 if it is constant, and infinite if it may be no polynomial."""
+
+    degree: float = 0
+    positive: bool = False
+    known: float | None = None
+    wavy: bool = False  # whether it may go up and down for ever, as n % 2 does
+
+    @classmethod
+    def of(cls, constant: Any) -> "Growth":
+        if np.ndim(constant) or not isinstance(constant, bool | int | float | np.generic | np.ndarray):
+            return cls()
+        return cls(0, float(constant) > 0, float(constant))
+
+
+_ZERO = Growth.of(0)
+_EXACT = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "max": max, "min": min}
+_UNCHANGED = {"convert_element_type", "copy", "broadcast_in_dim", "reshape", "squeeze"}
+_WAVES = {"rem", "floor", "ceil", "round", "sin", "cos", "tan"}
+
+
+def growth_of(closed: Any, inputs: Sequence[Growth]) -> list[Growth]:
+    """The growth of each output of a closed jaxpr."""
+    found = dict(zip(closed.jaxpr.invars, inputs, strict=True))
+    found |= {name: Growth.of(value) for name, value in zip(closed.jaxpr.constvars, closed.consts, strict=True)}
+
+    def read(atom: Any) -> Growth:
+        return Growth.of(np.asarray(atom.val)) if isinstance(atom, Literal) else found[atom]
+
+    for step in closed.jaxpr.eqns:
+        name, operands = step.primitive.name, [read(atom) for atom in step.invars]
+        if name == "jit":
+            results = growth_of(step.params["jaxpr"], operands)
+        else:
+            wavy = any(x.wavy or (x.degree > 0 and name in _WAVES) for x in operands)
+            results = [_apply(name, step, operands)._replace(wavy=wavy)] * len(step.outvars)
+        found |= zip(step.outvars, results, strict=True)
+    return [read(atom) for atom in closed.jaxpr.outvars]
+
+
+def _apply(name: str, step: Any, operands: list[Growth]) -> Growth:
+    a, b = (*operands, Growth(), Growth())[:2]
+    real = len(step.outvars) == 1 and step.outvars[0].aval.dtype.kind == "f"
+    if name in _UNCHANGED and (real or a.known in (0, 1)):
+        return a
+    if name in _EXACT and a.known is not None and b.known is not None:
+        return Growth.of(_EXACT[name](a.known, b.known))
+    if name == "select_n" and a.known is not None:
+        return operands[1 + int(a.known)]
+    if (name in ("mul", "div") and a.known == 0) or (name == "mul" and b.known == 0):
+        return _ZERO
+    if name == "mul" or (name == "div" and real and b.degree == 0):
+        return Growth(a.degree + b.degree, a.positive and b.positive)
+    if name in ("add", "sub", "neg"):
+        return Growth(max(a.degree, b.degree), name == "add" and a.positive and b.positive)
+    if name in ("square", "integer_pow") and (power := step.params.get("y", 2)) > 0:
+        return _ZERO if a.known == 0 else Growth(a.degree * power, a.positive)
+    return Growth(math.inf if any(x.degree for x in operands) else 0)
