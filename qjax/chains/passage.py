@@ -98,7 +98,9 @@ def totals(rows: Rows, above: Passage, row: Row | None = None) -> dict[int, Any]
     """What is earned in the long run, by column and up to a factor, given the passage down to the lowest level."""
     base = rows.structure.base
     (_, local, up), rewards = row or rows.row(base, base, base + 1, above.centre)
-    weights = stationary_weights(local + up @ above.falls, np.flatnonzero(rows.structure.states[base]).tolist(), rows.lanes)
+    weights = stationary_weights(
+        local + up @ above.falls, np.flatnonzero(rows.structure.states[base]).tolist(), rows.lanes
+    )
     rewards = rewards if above.shrunk is None else rewards.scaled(_scale(above.shrunk))
     sums = weights @ (rewards + up @ above.earned)
     sums = dict(enumerate(sums[WHOLE])) if WHOLE in sums else sums

@@ -11,7 +11,7 @@ from qjax.numerics.matrix import add
 
 
 def repeating_passage(blocks: Blocks, rewards: list[Any], iteration: Iteration) -> tuple[Any, Any]:
-    """G, and what is earned on the way down, where the jth level up earns a + b j + c j (j − 1) / 2.
+    """(−U)⁻¹, and what is earned on the way down, where the jth level up earns a + b j + c j (j − 1) / 2.
 
     What is earned is a quadratic in j too, and each of its terms solves with M = −U − up. There a phase's own rate
     upwards cancels on paper, so a slow phase costs no digits. The doubt is the first-order effect of what rounding and
@@ -28,4 +28,4 @@ def repeating_passage(blocks: Blocks, rewards: list[Any], iteration: Iteration) 
     noise = add({i: ROUNDINGS * epsilon(x) * x for i, x in cancelled.items()}, missing)
     shift = {i: 2 * noise[i] * x for i, x in earned.column(SIZE).items()} @ inverse.T
     earned = earned.with_columns({DOUBT: add(earned.column(DOUBT), shift)})
-    return invert(local + returns, down.row_sums()) @ down, earned
+    return invert(local + returns, down.row_sums()), earned

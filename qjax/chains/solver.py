@@ -51,7 +51,8 @@ def _passage_from(rows: Rows, start: int, iteration: Iteration | None, *, loops:
     if rows.structure.tail == "none" or iteration is None:
         return Passage(rows.matrix({}), rows.matrix({}, len(rows.columns)), shrunk, centre)
     blocks = rows.row(start, start, math.inf)[0]
-    return Passage(*repeating_passage(blocks, rows.polynomial(start, start if loops else None), iteration), shrunk, centre)
+    stay, earned = repeating_passage(blocks, rows.polynomial(start, start if loops else None), iteration)
+    return Passage(stay @ blocks.down, earned, shrunk, centre)
 
 
 def averages(tile: Any, iteration: Iteration | None) -> tuple[list[Array], Array]:

@@ -90,7 +90,9 @@ def structure_of(chain: Any) -> Structure:
 def _structure(layout: Any, shapes: tuple[tuple[int, ...], ...], dtype: Any) -> Structure:
     leaves = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
     blank = jax.tree.unflatten(layout, leaves)
-    positive = {id(x) for _, kind, x in blank.walk() if isinstance(kind, Interval) and kind.low >= 0 and not kind.holds(0)}
+    positive = {
+        id(x) for _, kind, x in blank.walk() if isinstance(kind, Interval) and kind.low >= 0 and not kind.holds(0)
+    }
     phases = _checked(blank.phases)
 
     def name(n: int, phase: int) -> str:
@@ -105,7 +107,9 @@ def _structure(layout: Any, shapes: tuple[tuple[int, ...], ...], dtype: Any) -> 
         dtype,
     ).pieces()
     pieces, size = in_unit_steps(written, len(phases), name)
-    states, finite, recurrent = graph.support(pieces, size, lambda n, i: name(n, i) if i < len(phases) else f"level {n}")
+    states, finite, recurrent = graph.support(
+        pieces, size, lambda n, i: name(n, i) if i < len(phases) else f"level {n}"
+    )
     base, start, states = _extent(states, finite, max(piece.low for piece in pieces), size)
     kept = tuple(part for piece in pieces if (part := _trimmed(piece, states)))
     return Structure(phases, tuple(written), size, kept, states, base, start, recurrent)

@@ -44,9 +44,8 @@ class Model(Record, abc.ABC):
 
     def pmf(self, size: int, tol: float | None = None) -> Array:
         """P(N = 0), …, P(N = size − 1) on a new last axis, for N the number present. NaN where `solve` is not `OK`."""
-        if isinstance(size, bool) or not isinstance(size, numbers.Integral) or size < 0:
-            raise ValueError(f"size must be a plain whole number at least 0, not {size!r}")
-        return _pmf(prepared(self, bound=int), tolerance(tol), max(int(size), 1))[..., :size]
+        size = checked_size(size)
+        return _pmf(prepared(self, bound=int), tolerance(tol), max(size, 1))[..., :size]
 
     def choose_method(self, method: str | None) -> str:
         """The method that `solve(method)` runs, or a `ValueError` if there is none such for these options."""
@@ -83,6 +82,12 @@ class Model(Record, abc.ABC):
         return jax.tree.map(lambda leaf: jnp.where(lanes, leaf, jnp.nan), self)
 
 
+def checked_size(size: Any) -> int:
+    if isinstance(size, bool) or not isinstance(size, numbers.Integral) or size < 0:
+        raise ValueError(f"size must be a plain whole number at least 0, not {size!r}")
+    return int(size)
+
+
 def tolerance(tol: Any) -> Any:
     """`tol` checked, or the default for the working precision."""
     dtype = working_dtype()
@@ -110,7 +115,7 @@ def _answer(tile: Model, tol: Array, compute: Callable[[Any], tuple[Any, Array]]
 def _estimate(tile: Model, method: str) -> Estimate:
     measures, error = getattr(tile, f"_by_{method}")()
     error = jnp.where(jnp.isfinite(measures["mean_in_system"]), error, jnp.inf)
-    return Estimate({name: jnp.broadcast_to(value, error.shape) for name, value in measures.items()}, error)
+    return Estimate({name: x if jnp.ndim(x) else jnp.full_like(error, x) for name, x in measures.items()}, error)
 
 
 def solve_tile(tile: Model, tol: Array, method: str, names: Sequence[str]) -> Solution:
@@ -119,7 +124,7 @@ def solve_tile(tile: Model, tol: Array, method: str, names: Sequence[str]) -> So
     def compute(tile: Model) -> tuple[Any, Array]:
         measures, error = _estimate(tile, method)
         # In a sweep over an integer, some points of a chain may lack a phase or a flow that others have.
-        measures |= {name: jnp.zeros_like(error) for name in set(names).difference(tile.measures)}
+        measures |= {name: jnp.zeros_like(error) for name in set(names).difference(measures, tile.measures)}
         return {name: measures[name] for name in names if name != "traffic_intensity"}, error
 
     values, load, status, error = _answer(tile, tol, compute)

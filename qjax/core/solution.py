@@ -57,7 +57,7 @@ class Solution:
         return [*super().__dir__(), *self._measures]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Solution, (self._measures, self.status, self.error, self.method)
+        return type(self), (self._measures, self.status, self.error, self.method)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.asarray(self.status).dtype.kind not in "iu":

@@ -5,15 +5,19 @@ from qjax.models.deterministic_balking import DeterministicBalking
 from qjax.models.general_service import GeneralService
 from qjax.models.impatient_vacation import ImpatientVacation
 from qjax.models.multi_server import MultiServer
+from qjax.models.multi_server_retrial import MultiServerRetrial
+from qjax.models.qbd import QBD
 from qjax.models.retrial_vacation import RetrialVacation
 from qjax.models.slotted_retrial import SlottedRetrial
 
 __all__ = [
+    "QBD",
     "BatchVacation",
     "DeterministicBalking",
     "GeneralService",
     "ImpatientVacation",
     "MultiServer",
+    "MultiServerRetrial",
     "RetrialVacation",
     "SlottedRetrial",
 ]

@@ -1,15 +1,18 @@
 """A queue with batch arrivals, in which customers balk and renege during vacations (Madan)."""
 
-from typing import ClassVar, NamedTuple
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qjax.chains.chain import SolvedChain, expectation
+from qjax.chains.counting import outcomes
+from qjax.chains.rewards import SteadyState
 from qjax.core.kinds import PositiveRate, Probability, Rate
-from qjax.core.laws import Counts
-from qjax.core.measures import COMMON_MEASURES, Estimate, variance, with_customer_measures
-from qjax.core.model import Model
+from qjax.core.laws import Counts, Geometric
+from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, variance, with_customer_measures
 from qjax.core.record import about
 from qjax.numerics import series
 from qjax.numerics.loops import epsilon
@@ -28,7 +31,7 @@ class _Root(NamedTuple):
     error: Array
 
 
-class BatchVacation(Model):
+class BatchVacation(SolvedChain):
     """A single server that may leave at any time, fed by batches.
 
     During a vacation an arriving batch may balk, and waiting customers renege one at a time.
@@ -42,12 +45,58 @@ class BatchVacation(Model):
     renege_rate: Rate = about("r", "customers leave during a vacation, in total and not per customer")
     batch: Counts = about("c", "size of a batch", default=(1.0,))
 
-    methods = ("roots",)
+    methods = ("roots", "balance")
     stability = "λE[X](β + απ) < βμ + αr, where X is the size of a batch"
     measures: ClassVar[dict[str, str]] = COMMON_MEASURES | {
         "prob_vacation": "probability that the server is on vacation",
         "prob_idle": "probability that the server is present and nobody is there",
     }
+
+    @property
+    def phases(self) -> tuple[str, ...]:  # type: ignore[override]
+        """A geometric batch comes in one customer at a time, through a phase that takes no time."""
+        return ("present", "away", *["present, more to come", "away, more to come"] * isinstance(self.batch, Geometric))
+
+    def transitions(self, n: Any, phase: str) -> Iterator[tuple[Any, ...]]:
+        server = phase.partition(",")[0]
+        joining = 1.0 if phase != server else self.arrival_rate * (self.join_prob if server == "away" else 1)
+        if isinstance(self.batch, Geometric):
+            yield n + 1, server, joining / self.batch.mean
+            yield n + 1, f"{server}, more to come", joining * (self.batch.mean - 1) / self.batch.mean
+        else:
+            yield from ((n + size, server, joining * chance) for size, chance in outcomes(self.batch))
+
+        if phase == "present":
+            yield n, "away", self.vacation_start_rate
+            if n > 0:
+                yield n - 1, phase, self.service_rate, "served"
+        elif phase == "away":
+            yield n, "present", self.vacation_end_rate
+            if n > 0:
+                yield n - 1, phase, self.renege_rate, "reneged"
+
+    def _is_instant(self, phase: str) -> bool:
+        return phase.endswith("more to come")
+
+    @expectation
+    def _idle(self, n: Any, phase: str) -> Any:
+        return phase == "present" and n == 0
+
+    @expectation
+    def _waiting(self, n: Any, phase: str) -> Any:
+        return max(n - 1, 0) if phase == "present" else n
+
+    def _measure(self, state: SteadyState) -> Measures:
+        return with_customer_measures(
+            **state.size,
+            prob_busy=state.flow["served"] / self.service_rate,
+            mean_in_queue=state.expected["_waiting"],
+            throughput=state.flow["served"],
+            balk_rate=self.arrival_rate * self.batch.expectation() * (1 - self.join_prob) * state.share["away"],
+            abandon_rate=state.flow["reneged"],
+            prob_vacation=state.share["away"],
+            prob_idle=state.expected["_idle"],
+        )
 
     def _rates(self) -> tuple[Array, ...]:
         """λ, λπ, α, β and r, in units of μ."""

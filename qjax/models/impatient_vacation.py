@@ -2,14 +2,16 @@
 
 import itertools
 import operator
-from typing import ClassVar, NamedTuple
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qjax.chains.chain import SolvedChain, expectation
+from qjax.chains.rewards import SteadyState
 from qjax.core.kinds import PositiveRate, Rate
-from qjax.core.measures import COMMON_MEASURES, Estimate, variance, with_customer_measures
-from qjax.core.model import Model
+from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, variance, with_customer_measures
 from qjax.core.record import about
 from qjax.numerics import series
 from qjax.numerics.derivatives import by_forward_jacobian
@@ -73,7 +75,7 @@ def _sum_backwards(point: tuple[_Vacation, Array]) -> tuple[tuple[Array, ...], A
     return tuple(sums), γ * served + μ * v
 
 
-class ImpatientVacation(Model):
+class ImpatientVacation(SolvedChain):
     """A single server that takes working vacations whenever the system empties.
 
     During a vacation it serves at another rate, and every customer present may give up.
@@ -85,6 +87,7 @@ class ImpatientVacation(Model):
     vacation_end_rate: PositiveRate = about("γ", "end of a vacation; another follows if the system is empty")
     impatience_rate: Rate = about("ξ", "each customer, the one in service too, gives up during a vacation")
 
+    phases = ("vacation", "normal")
     methods = ("balance", "quadrature")
     stability = "λ < μ_b"
     measures: ClassVar[dict[str, str]] = COMMON_MEASURES | {
@@ -94,6 +97,37 @@ class ImpatientVacation(Model):
         "mean_sojourn_served": "mean time present of a customer who is served",
     }
 
+    def transitions(self, n: Any, phase: str) -> Iterator[tuple[Any, ...]]:
+        yield n + 1, phase, self.arrival_rate
+        if n > 0 and phase == "vacation":
+            yield n - 1, phase, self.vacation_service_rate, "served"
+            yield n - 1, phase, n * self.impatience_rate, "gave_up"
+            yield n, "normal", self.vacation_end_rate
+        elif n > 0:
+            yield n - 1, "vacation" if n == 1 else phase, self.service_rate, "served"
+
+    @expectation
+    def _on_vacation(self, n: Any, phase: str) -> Any:
+        return n * (phase == "vacation")
+
+    @expectation
+    def _busy(self, n: Any, phase: str) -> Any:
+        return n > 0
+
+    def _measure(self, state: SteadyState) -> Measures:
+        """All but `mean_sojourn_served`, which is no average over states."""
+        mean, on_vacation, busy = state.mean_level, state.expected["_on_vacation"], state.expected["_busy"]
+        return with_customer_measures(
+            **state.size,
+            prob_busy=busy,
+            mean_in_queue=mean - busy,
+            throughput=state.flow["served"],
+            abandon_rate=state.flow["gave_up"],
+            prob_vacation=state.share["vacation"],
+            mean_in_vacation=on_vacation,
+            mean_in_normal=mean - on_vacation,
+        )
+
     def _load(self) -> Array:
         return self.arrival_rate / self.service_rate
 
@@ -102,10 +136,11 @@ class ImpatientVacation(Model):
         return _Vacation(*(rate / self.service_rate for rate in rates))
 
     def _by_balance(self) -> Estimate:
+        """Only the vacation needs cutting off, and it has one phase: the general solver's recursion, done by hand."""
         vacation = self._vacation()
         sums, served = _sum_backwards((vacation, vacation.depth()))
         # Each level that holds mass adds a rounding.
-        return self._measure(sums, served, epsilon(served) * (8 + 2 * sums[1] / sums[0]))
+        return self._from_sums(sums, served, epsilon(served) * (8 + 2 * sums[1] / sums[0]))
 
     def _by_quadrature(self) -> Estimate:
         """k₁ and k₂ are moments of one Kummer density, and so, integrating by parts, is every Cⱼ."""
@@ -115,9 +150,9 @@ class ImpatientVacation(Model):
         served = _sum_backwards((vacation, vacation.depth()))[1]
         # As ξ nears 0 the integrals cease to exist, and their slope in ξ is lost in rounding.
         exists = (ξ > epsilon(ξ) ** 0.5 * (λ + μ + γ)) & jnp.isfinite(served)
-        return self._measure(tuple(map(operator.mul, factors, moments)), served, jnp.where(exists, error, jnp.inf))
+        return self._from_sums(tuple(map(operator.mul, factors, moments)), served, jnp.where(exists, error, jnp.inf))
 
-    def _measure(self, sums: tuple[Array, ...], served: Array, error: Array) -> Estimate:
+    def _from_sums(self, sums: tuple[Array, ...], served: Array, error: Array) -> Estimate:
         λ, μ, γ, _ = self._vacation()
         c1, c2, c3, c4 = sums
         slack = (self.service_rate - self.arrival_rate) / self.service_rate

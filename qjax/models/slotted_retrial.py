@@ -1,18 +1,22 @@
 """A discrete-time retrial queue with balking and early arrivals (Aboul-Hassan, Rabia and Kadry)."""
 
-from typing import ClassVar, NamedTuple
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qjax.chains.chain import SolvedChain
+from qjax.chains.counting import largest, outcomes
+from qjax.chains.rewards import SteadyState
 from qjax.core.kinds import OpenProbability, PositiveProbability, Probability
-from qjax.core.laws import Counts, TailSeries
-from qjax.core.measures import COMMON_MEASURES, Estimate, variance, with_customer_measures
-from qjax.core.model import Model
+from qjax.core.laws import Counts, Geometric, TailSeries
+from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, variance, with_customer_measures
 from qjax.core.record import about
 from qjax.numerics import series
 from qjax.numerics.derivatives import by_forward_jacobian
 from qjax.numerics.loops import count_down, epsilon
+from qjax.numerics.matrix import total
 from qjax.numerics.taylor import Taylor
 
 MAX_FACTORS = 2**24
@@ -59,7 +63,13 @@ def _log_sums(product: _Product) -> tuple[Array, Array, Array]:
     return log + linear + square / 2, first + linear + square, second + square
 
 
-class SlottedRetrial(Model):
+def _some_of(n: Any, chance: Array) -> Array:
+    """1 − (1 − chance)ⁿ, with its digits where the chance is small, and its slope where it is 1."""
+    small = chance < 0.5
+    return jnp.where(small, -jnp.expm1(n * jnp.log1p(-jnp.where(small, chance, 0))), 1 - (1 - chance) ** n)
+
+
+class SlottedRetrial(SolvedChain):
     """A Geo/G/1 retrial queue. Rates are per slot, times are in slots, and N is counted at slot boundaries.
 
     An arrival that finds the server busy joins the orbit or leaves. Each customer in orbit retries on its own.
@@ -70,9 +80,42 @@ class SlottedRetrial(Model):
     retry_prob: PositiveProbability = about("1−r", "an orbiting customer retries in a slot")
     service: Counts = about("s", "slots that a service takes")
 
-    methods = ("product",)
+    discrete_time = True
+    methods = ("product", "balance")
     stability = "α₀ p E[S] < 1 − p, where S is the length of a service"
     measures: ClassVar[dict[str, str]] = COMMON_MEASURES | {"mean_in_orbit": "mean size of the orbit"}
+
+    @property
+    def phases(self) -> range:  # type: ignore[override]
+        """The slots of service that are left. A geometric service is memoryless, so 1 stands for them all."""
+        return range(largest(self.service) + 1)
+
+    def transitions(self, n: Any, left: int) -> Iterator[tuple[Any, ...]]:
+        p, memoryless = self.arrival_prob, isinstance(self.service, Geometric)
+        if left:
+            ending = 1 / self.service.mean if memoryless else 1.0
+            for orbit, chance in (n + 1, self.join_prob * p), (n, 1 - self.join_prob * p):
+                yield orbit, left - 1, chance * ending, "served" if left == 1 else None
+                yield orbit, left, chance * (1 - ending)
+            return
+        for slots, chance in [(1, 1.0)] if memoryless else outcomes(self.service):
+            yield n, slots, p * chance
+            if n > 0:
+                yield n - 1, slots, (1 - p) * chance * _some_of(n, self.retry_prob)
+
+    def in_system(self, n: Any, left: int) -> Any:
+        return n + (left > 0)
+
+    def _measure(self, state: SteadyState) -> Measures:
+        busy = total(share for left, share in state.share.items() if left)
+        return with_customer_measures(
+            **state.size,
+            prob_busy=busy,
+            mean_in_queue=state.mean_level,
+            throughput=state.flow["served"],
+            balk_rate=self.arrival_prob * (1 - self.join_prob) * busy,
+            mean_in_orbit=state.mean_level,
+        )
 
     def _load(self) -> Array:
         return self.join_prob * self.arrival_prob * self.service.expectation() / (1 - self.arrival_prob)

@@ -1,0 +1,64 @@
+"""A chain as a simulator sees it: one state at a time, with the level and the phase traced.
+
+`Walk(queue)` takes a prepared chain at one point. The chain starts at level 0 in phase 0.
+
+- `walk.moves(n, phase)` gives three arrays of one length: each move's rate, next level and next phase. A rate may be
+  0, and a move may lead back to its own state. If `queue.discrete_time`, the rates are probabilities a step.
+- `walk.rewards(n, phase)` is a vector of what the state earns per unit time, or per step. Add it up, weighted by the
+  (expected) length of each stay. Entry `TIME` is 1, or 0 in a phase whose time does not count.
+- `walk.measures(sums)` turns such a sum into the queue's measures, all but `traffic_intensity`.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qjax.chains.pieces import Piece
+from qjax.chains.rewards import OFFSET, SIZE, SPREAD, SQUARE, TIME
+from qjax.chains.solver import columns_of
+from qjax.chains.structure import structure_of
+from qjax.core.lanes import working_dtype
+from qjax.core.measures import Measures
+from qjax.numerics.matrix import collect
+
+
+class Walk:
+    """The rules of a chain at one point. The level and the phase are integer scalars."""
+
+    def __init__(self, queue: Any) -> None:
+        tile = jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], queue)
+        self._queue, self._columns, self._dtype = queue, columns_of(tile), working_dtype()
+        self._pieces = [piece for piece in structure_of(tile).written if not piece.fault]
+
+    def moves(self, n: Array, phase: Array) -> tuple[Array, Array, Array]:
+        slots: dict[int, list[Any]] = {0: [0.0, n, phase]}
+        for piece, here, values in self._evaluated(n, phase):
+            for slot, move in enumerate(piece.moves):
+                new = values[move.rate], move.level + n * move.relative, move.target
+                old = slots.get(slot, [0.0, n, phase])
+                slots[slot] = [jnp.where(here, a, b) for a, b in zip(new, old, strict=True)]
+        rates, levels, phases = (jnp.stack(column) for column in zip(*slots.values(), strict=True))
+        return rates.astype(self._dtype), levels.astype(n.dtype), phases.astype(phase.dtype)
+
+    def rewards(self, n: Array, phase: Array) -> Array:
+        terms = []
+        for piece, here, values in self._evaluated(n, phase):
+            moves = [(move, values[move.rate]) for move in piece.moves]
+            earned = self._columns.rewards(piece, n.astype(self._dtype), values, moves, None, self._dtype)
+            terms += [(column, jnp.where(here, x, 0.0)) for column, x in earned.items()]
+        sums = collect(terms)
+        sums |= {OFFSET: sums[SIZE], SPREAD: sums[SQUARE]}
+        return jnp.stack([jnp.asarray(sums.get(column, 0), self._dtype) for column in range(len(self._columns))])
+
+    def measures(self, sums: Array) -> Measures:
+        return self._queue._measure(self._columns.steady_state(sums / sums[TIME]))
+
+    def _evaluated(self, n: Array, phase: Array) -> Iterator[tuple[Piece, Array, list[Any]]]:
+        leaves = jax.tree.leaves(self._queue)
+        for piece in self._pieces:
+            here = (phase == piece.phase) & (n >= piece.low)
+            yield piece, here if piece.high == math.inf else here & (n < piece.high), piece.values(leaves, n)
