@@ -128,6 +128,9 @@ def test_many_rows_are_dots():
     np.testing.assert_allclose(y.compressed(), (x / (1 - x)).compressed())
     assert y.count() == np.count_nonzero(loads[:50] < 1)
 
+    numbered = plot_sweep(rows(arrival_rate=np.sort(loads[:50]), number=np.arange(50)))
+    assert [ax.get_xlabel() for ax in numbered[:2]] == ["arrival rate", "number"]
+
     plane = plot_sweep(rows(arrival_rate=loads, join_prob=others))[0]
     solved, unstable = plane.collections
     x = solved.get_offsets()[:, 0]

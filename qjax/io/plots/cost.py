@@ -23,7 +23,7 @@ from qjax.io.plots.style import COLOURS, FAILURES, in_words, label, plain
 HATCHES = "//", "\\\\", "--", "||"
 CONTOURS = 0.01, 0.04, 0.1, 0.2, 0.35, 0.55, 0.8  # the share of the picture that lies below each
 SHORTEST_PATH = 0.02  # as a share of the picture: a shorter one is hidden by the mark of the optimum
-HEADROOM = 3  # a line's picture reaches at most so many times as far above the least cost as the median lies
+HEADROOM = 3  # a line's picture reaches so many times as far above the least cost as the median lies
 
 _VEIL = ListedColormap(["none", (1, 1, 1, 0.65)])
 _PATH: dict[str, Any] = {"color": "black", "marker": "o", "markerfacecolor": "white", "markersize": 4, "linewidth": 1}
@@ -96,10 +96,11 @@ def _fit_height(ax: Axes, ground: xr.Dataset) -> None:
     """Let a cost that soars near saturation leave the frame, so that the basin can be seen."""
     spread = Spread.of(ground["cost"].values)
     if spread.flat:
-        return spread.dress(ax.yaxis)
+        spread.dress(ax.yaxis)
+        return
     allowed = ground["cost"].values[~_broken(ground["slack"]).any(axis=0) & np.isfinite(ground["cost"].values)]
     middle = max(np.median(spread.values), allowed.min() if allowed.size else -np.inf)
-    top = spread.low + HEADROOM * (middle - spread.low)
+    top = spread.low + max(HEADROOM * (middle - spread.low), abs(spread.low) / 2)
     if spread.low > 0 and middle > 10 * spread.low:
         Spread(spread.values, spread.low, spread.high, log=True).dress(ax.yaxis)
     elif spread.low < top < spread.high:

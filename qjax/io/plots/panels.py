@@ -15,7 +15,15 @@ from qjax.io.plots.frames import INCHES, PANEL_INCHES, Legend, NewFigure, legend
 from qjax.io.plots.heat import draw_heat_map
 from qjax.io.plots.lines import MOST_CURVES, draw_lines
 from qjax.io.plots.quantities import by_length, constants, quantities, tidied
-from qjax.io.plots.rows import MOST_SCENARIOS, draw_dot_map, draw_dots, draw_scenarios, scenario_names, varying
+from qjax.io.plots.rows import (
+    MOST_SCENARIOS,
+    draw_dot_map,
+    draw_dots,
+    draw_scenarios,
+    fill_a_plane,
+    scenario_names,
+    varying,
+)
 from qjax.io.plots.scales import Spread, is_numeric
 from qjax.io.plots.style import meaning, plain, setting
 
@@ -80,10 +88,10 @@ def _plot_scenarios(new: NewFigure, results: xr.Dataset, names: list[str], notes
 
 
 def _plot_dots(new: NewFigure, results: xr.Dataset, names: list[str], notes: list[str]) -> NDArray[Any]:
-    """A map if two columns vary, and else a panel against each."""
+    """A map if two columns vary independently, and else a panel against each."""
     varied = [column for column in varying(results) if is_numeric(column)]
     shown = varied[:MOST_COLUMNS] or [results["point"] if is_numeric(results["point"]) else _numbered(results)]
-    as_map = len(shown) == 2
+    as_map = fill_a_plane(shown)
     rows, columns = _layout(len(names), 1 if as_map else len(shown))
     notes = [*notes, _share(len(shown), len(varied), "columns")]
     figure = _figure(new, results, _inches(rows, columns), *notes)

@@ -14,15 +14,25 @@ from qjax.io.plots.heat import colour_bar
 from qjax.io.plots.lines import ROW_HEIGHT
 from qjax.io.plots.scales import Spread, is_numeric, plain_log_ticks
 from qjax.io.plots.style import COLOURS, FAILURES, caption, in_words, label, setting
+from qjax.sweeping.design import REASON
 
 MOST_SCENARIOS = 40
+IN_STEP = 0.95  # the rank correlation from which dots lie along a curve
 MOST_SETTINGS = 3  # in the name of a row
 
 
 def varying(results: xr.Dataset) -> list[xr.DataArray]:
     """The columns that differ from row to row."""
-    columns = [coord for name, coord in results.coords.items() if coord.ndim and name != "point"]
+    columns = [coord for name, coord in results.coords.items() if coord.ndim and name not in ("point", REASON)]
     return [column for column in columns if column.to_series().nunique() > 1]
+
+
+def fill_a_plane(columns: list[xr.DataArray]) -> bool:
+    """Whether these are two columns, and neither merely follows the other."""
+    if len(columns) != 2:
+        return False
+    x, y = (column.to_series().rank() for column in columns)
+    return not abs(x.corr(y)) >= IN_STEP
 
 
 def scenario_names(results: xr.Dataset) -> list[str]:
@@ -30,7 +40,7 @@ def scenario_names(results: xr.Dataset) -> list[str]:
     index, columns = results["point"], varying(results)
     for column in [index, *columns]:
         if not is_numeric(column) and column.to_series().is_unique:
-            return [label(value) for value in column.values]
+            return [label(value) or "(no name)" for value in column.values]
     if 0 < len(columns) <= MOST_SETTINGS:
         return [", ".join(setting(column[row]) for column in columns) for row in range(index.size)]
     texts = [column for column in columns if not is_numeric(column)][:1]

@@ -104,6 +104,8 @@ class Spread:
         if self.log:
             axes.set(**{f"{name}scale": "log"})
             plain_log_ticks(axis, self.low, self.high)
+        elif not self.values.size:
+            axis.set_ticks([])
         elif self.flat:
             axes.set(**{f"{name}lim": (self.low, self.high)})
         elif -self.low > SIGNED_LOG_FROM * (typical := np.median(np.abs(self.values))) > 0:
