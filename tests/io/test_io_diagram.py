@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import qjax
 from qjax.io.plots.arcs import RADIUS
 from qjax.io.plots.states import Graph
-from qjax.models import DeterministicBalking, RetrialVacation
+from qjax.models import BatchVacation, DeterministicBalking, RetrialVacation, SlottedRetrial
 
 RETRIAL = RetrialVacation(1, 2, 0.5, 3, 0.8, 0.2, 0.4, 0.8)
 
@@ -79,6 +79,14 @@ def test_no_arrow_runs_through_a_state():
     centres = np.array([patch.center for patch in ax.patches if hasattr(patch, "center")])
     assert len(centres) == 15
     assert np.linalg.norm(points[:, None] - centres, axis=-1).min() >= RADIUS
+
+
+def test_probabilities_are_not_passed_off_as_rates():
+    batches = drawn(BatchVacation(1, 3, 0.5, 2, 0.6, 0.4, batch=qjax.Geometric(4)), 2)
+    assert {"0.75", "p = 0.75"} <= {text.get_text() for text in batches.texts}
+    slots = drawn(SlottedRetrial(0.3, 0.7, 0.4, qjax.Deterministic(2)), 2)
+    assert "probabilities" in slots.get_xlabel()
+    assert [text.get_text() for text in slots.get_legend().get_texts()] == ["served"]
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,14 @@ def draw_diagram(ax: Axes, graph: Graph) -> Legend:
     for move, curve, place in zip(moves, curves, label_places(curves, centres), strict=True):
         _draw_arrow(ax, curve, looks[move.flow])
         box = {"facecolor": "white", "edgecolor": "none", "pad": 2}
-        _write(ax, place, f"{graph.rates[move]:.4g}", color=looks[move.flow]["color"], fontsize=9, bbox=box)
+        _write(
+            ax,
+            place,
+            f"{'p = ' * (move.source.phase in graph.instant)}{graph.rates[move]:.4g}",
+            color=looks[move.flow]["color"],
+            fontsize=9,
+            bbox=box,
+        )
     for state, place in places.items():
         _draw_state(ax, state, place, beyond=state.level == graph.levels)
     _dress(ax, graph, np.concatenate([centres, *curves]))
@@ -71,8 +78,11 @@ def _write(ax: Axes, place: complex, text: str, **look: Any) -> None:
 
 def _dress(ax: Axes, graph: Graph, points: Any) -> None:
     margin = 1.5 * RADIUS
-    ax.set(xlim=(points.real.min() - margin, points.real.max() + margin), xticks=[], xlabel="level", aspect="equal")
+    ax.set(xlim=(points.real.min() - margin, points.real.max() + margin), xticks=[], aspect="equal")
+    ax.set_xlabel("level" + "; the arrows carry probabilities a step" * graph.discrete_time)
     ax.set_ylim(points.imag.min() - margin, points.imag.max() + margin)
-    ax.set_yticks(-np.arange(len(graph.phases)), ["" if phase is None else label(phase) for phase in graph.phases])
+    names = ["" if phase is None else label(phase) + "\n(instant)" * (phase in graph.instant) for phase in graph.phases]
+    ax.set_yticks(-np.arange(len(names)), names)
+    ax.set_ylabel("phase" * any(names))
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)

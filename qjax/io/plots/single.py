@@ -26,6 +26,8 @@ def steady_state(queue: Any, tol: float | None, name: str = "the queue") -> Solu
     """The solution of a single queue, or an error that says why there is none."""
     require_single(queue)
     solution = queue.solve(tol=tol)
+    if np.ndim(solution.status):
+        raise ValueError(f"{name} holds an array of points, and this picture is of one")
     if status := Status(int(solution.status)):
         raise ValueError(f"{name} is {status.name}, so there is nothing to draw: {status.explanation}")
     return solution
