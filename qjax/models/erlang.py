@@ -49,6 +49,7 @@ class Free(NamedTuple):
     idle: Array  # c − mean
     variance: Array
     empty: Array
+    occupied: Array  # P(N > 0)
     last: Array  # P(N = c − 1)
     peak: Array  # P(N = mode)
 
@@ -83,8 +84,8 @@ def free_levels(point: tuple[Array, Array, Array]) -> Free:
         return law.extended(a, n, n <= mode)
 
     law = count_down(step, BirthDeath.at_zero(a), high - low)
-    spread = law.spread
-    return Free(low + spread.centre(high - low), c - high + spread.room, spread.variance, law.bottom, law.top, law.peak)
+    mean, idle = low + law.spread.centre(high - low), c - high + law.spread.room
+    return Free(mean, idle, law.spread.variance, law.bottom, law.above_bottom, law.top, law.peak)
 
 
 @by_forward_jacobian

@@ -33,10 +33,11 @@ class MultiServer(Model):
     methods = ("recursion",)
     stability = "λ < cμ; stable at any load with a capacity or with θ > 0"
     measures: ClassVar[dict[str, str]] = COMMON_MEASURES | {
-        "prob_busy": "probability that a given server is busy: the utilisation",
+        "prob_busy": "probability that at least one server is busy",
         "mean_in_queue": "mean number waiting",
         "mean_wait": "mean time spent waiting, per customer who joins",
         "traffic_intensity": "the load λ/(cμ)",
+        "utilization": "mean share of the servers that are busy",
         "prob_wait": "share of all arrivals who join and must wait",
         "prob_full": "share of all arrivals who find every place taken",
         "service_level": "share of all arrivals who reach a server within target_wait",
@@ -77,10 +78,11 @@ class MultiServer(Model):
             mean_in_system=serving + waiting,
             var_in_system=variance,
             prob_empty=some_free * free.empty,
-            prob_busy=serving / queue.c,
+            prob_busy=_at_most_one(some_free * free.occupied + all_busy),
             mean_in_queue=waiting,
             throughput=self.service_rate * serving,
             abandon_rate=self.impatience_rate * waiting,
+            utilization=serving / queue.c,
             prob_wait=all_busy * line.not_full,
             prob_full=all_busy * line.full,
             service_level=_at_most_one(some_free + all_busy * line.timely),

@@ -22,7 +22,7 @@ class ManyServers:
 
     queue: MultiServer
 
-    def start(self, replications: int) -> Array:
+    def start(self, replications: int, key: Array) -> Array:
         return jnp.zeros(replications)
 
     def advance(self, state: Array, key: Array) -> tuple[Array, Array, dict[str, Array]]:
@@ -39,7 +39,8 @@ class ManyServers:
             "mean_in_system": n,
             "square": n**2,
             "prob_empty": n == 0,
-            "prob_busy": jnp.minimum(n, servers) / servers,
+            "prob_busy": n > 0,
+            "utilization": jnp.minimum(n, servers) / servers,
             "mean_in_queue": jnp.maximum(n - servers, 0),
             "throughput": serving,
             "abandon_rate": abandoning,

@@ -12,9 +12,9 @@ Totals = Any  # a pytree of arrays, the replications on the last axis
 
 
 class Process(Protocol):
-    """A queue's sample paths. Its parameters are a tile of one lane, and its state has a lane for each replication."""
+    """A queue's sample paths. Its state has a lane for each replication."""
 
-    def start(self, replications: int) -> Any:
+    def start(self, replications: int, key: Array) -> Any:
         """The empty system."""
 
     def advance(self, state: Any, key: Array) -> tuple[Any, Array, Totals]:

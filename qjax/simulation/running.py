@@ -9,10 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qjax.chains.chain import Chain
+from qjax.chains.walking import Walk
 from qjax.core.lanes import split, working_dtype
 from qjax.core.measures import Measures
 from qjax.core.model import Model
-from qjax.models import DeterministicBalking, GeneralService, MultiServer
+from qjax.models import QBD, DeterministicBalking, GeneralService, MultiServer
+from qjax.simulation.blocks import BlockWalk
+from qjax.simulation.jumping import JumpChain
 from qjax.simulation.many_servers import ManyServers
 from qjax.simulation.process import Process, Totals
 from qjax.simulation.single_server import SingleServer
@@ -34,6 +38,8 @@ def rounding(estimate: Any) -> float:
 
 
 def _process(model: Model) -> Process:
+    if isinstance(model, Chain):
+        return JumpChain(BlockWalk(model) if isinstance(model, QBD) else Walk(model))
     leaves, tile = split(model)
     queue = tile([jnp.reshape(leaf, 1) for leaf in leaves])
     if isinstance(queue, DeterministicBalking | GeneralService):
@@ -47,11 +53,13 @@ class Replications:
     """Independent runs of a prepared model at one point, from the empty system."""
 
     def __init__(self, model: Model, count: int, seed: int) -> None:
-        self.model, self.state = model, (jax.random.key(np.uint32(seed)), _start(model, count))
+        self.model, self.state = model, _start(model, np.uint32(seed), count)
 
     def advance(self, blocks: int) -> Stretch:
         """Go on for so many blocks of events."""
         self.state, stretch = _advance(self.model, self.state, blocks)
+        if not np.isfinite(stretch.time).all():
+            raise ValueError("the simulation reached a state with a rate that is negative or not finite")
         return jax.device_get(stretch)
 
     def estimate(self, stretch: Stretch) -> dict[str, tuple[float, float]]:
@@ -74,8 +82,9 @@ class Replications:
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def _start(model: Model, count: int) -> Any:
-    return _process(model).start(count)
+def _start(model: Model, seed: Array, count: int) -> tuple[Array, Any]:
+    key, own = jax.random.split(jax.random.key(seed))
+    return key, _process(model).start(count, own)
 
 
 @jax.jit

@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 from qjax.core.kinds import Count, Interval, is_traced
 from qjax.core.lanes import prepared
 from qjax.core.model import Model
+from qjax.core.solution import Solution
 from qjax.core.status import Status
 from qjax.simulation.process import BLOCK
 from qjax.simulation.result import UNSETTLED, Measured, Simulation
@@ -54,13 +55,14 @@ def simulate(
     confidence = Interval(0, 1, low_allowed=False, high_allowed=False).convert("confidence", confidence)
     if not isinstance(confidence, float):
         raise ValueError("confidence must be one number, not an array")
-    _require_one_stable_point(queue)
+    solution = _solved_at_one_stable_point(queue)
+    varies = not solution.var_in_system <= rounding(solution.mean_in_system**2)
 
     runs = Replications(prepared(queue), replications, seed)
     runs.advance(discarded)
     while True:
         early, late = runs.advance(half), runs.advance(half)
-        settled = _has_settled(runs, early, late)
+        settled = _has_settled(runs, early, late, varies=varies)
         if settled or events is not None or 2 * half * BLOCK >= MOST_EVENTS:
             break
         discarded, half = discarded + 2 * half, 2 * half
@@ -79,7 +81,7 @@ def _whole(name: str, value: Any, low: int, high: int = 2**38) -> int:
     return kind.convert(name, value)
 
 
-def _require_one_stable_point(queue: Model) -> None:
+def _solved_at_one_stable_point(queue: Model) -> Solution:
     if not isinstance(queue, Model):
         raise TypeError(f"simulate takes a queue, such as MultiServer(4, 1, 5), not {queue!r}")
     if is_traced(queue):
@@ -87,6 +89,8 @@ def _require_one_stable_point(queue: Model) -> None:
     if arrays := [path for path, value in queue.reals().items() if np.ndim(value)]:
         raise ValueError(f"simulate takes one point, but {arrays[0]} is an array; call it for each value")
     solution = queue.solve()
+    if np.ndim(solution.status):
+        raise ValueError(f"simulate takes one point, but this queue holds an array of {np.shape(solution.status)}")
     if solution.status == Status.INVALID:
         raise ValueError(f"this queue cannot be simulated: {Status.INVALID.explanation}, in {queue!r}")
     if solution.status == Status.UNSTABLE:
@@ -94,14 +98,19 @@ def _require_one_stable_point(queue: Model) -> None:
             f"this queue is unstable, so it has no steady state to simulate: its traffic_intensity is "
             f"{float(solution.traffic_intensity):.6g}"
         )
+    return solution
 
 
-def _has_settled(runs: Replications, early: Stretch, late: Stretch) -> bool:
-    """Whether the mean size is level between the two halves, and each replication is worth many independent samples."""
+def _has_settled(runs: Replications, early: Stretch, late: Stretch, *, varies: bool) -> bool:
+    """Whether the mean size is level between the two halves, and each replication is worth many independent samples.
+
+    If the size `varies` in the long run, runs in which it has not moved show nothing.
+    """
     count, whole = len(early.time), runs.estimate(early.then(late))
     (before, first_error), (after, second_error) = (runs.estimate(half)["mean_in_system"] for half in (early, late))
     (mean, error), (variance, _) = whole["mean_in_system"], whole["var_in_system"]
+    if variance <= rounding(mean**2):
+        return not varies
     chance = stdtrit(count - 1, 1 - FALSE_ALARMS / 2) * math.hypot(first_error, second_error)
-    spread = math.sqrt(max(variance, 0))
-    level = abs(after - before) <= max(min(chance, spread), rounding(mean))
-    return bool(level and error <= max(spread / math.sqrt(FEWEST_SAMPLES * count), rounding(mean)))
+    spread = math.sqrt(variance)
+    return bool(abs(after - before) <= min(chance, spread) and FEWEST_SAMPLES * count * error**2 <= variance)

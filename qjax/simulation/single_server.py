@@ -33,7 +33,7 @@ class SingleServer:
         when_idle = 1.0 if queue.balk_when == "busy" else queue.join_prob
         return cls(queue.arrival_rate, FixedTime(queue.service_time), capacity, when_idle, queue.join_prob)
 
-    def start(self, replications: int) -> _State:
+    def start(self, replications: int, key: Array) -> _State:
         return jnp.zeros(replications), jnp.full(replications, jnp.inf, float)
 
     def advance(self, state: _State, key: Array) -> tuple[_State, Array, dict[str, Array]]:

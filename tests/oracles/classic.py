@@ -20,7 +20,7 @@ def _customers(λ, pmf, servers, throughput, abandon_rate=0, limited=False):
         "mean_in_system": mean,
         "var_in_system": sum((n - mean) ** 2 * p for n, p in enumerate(pmf)),
         "prob_empty": pmf[0],
-        "prob_busy": (mean - waiting) / servers,
+        "prob_busy": sum(pmf[1:]),
         "mean_in_queue": waiting,
         "throughput": throughput,
         "balk_rate": 0,
@@ -54,7 +54,7 @@ def erlang(arrival_rate, service_rate, servers, capacity=None, impatience_rate=0
     serving = mp.fsum(min(n, c) * p for n, p in enumerate(pmf))
     abandoning = θ * mp.fsum((n - c) * p for n, p in enumerate(pmf) if n > c)
     measures = _customers(λ, pmf, c, μ * serving, abandoning, capacity is not None)
-    measures |= {"prob_wait": mp.fsum(pmf[c:capacity]), "traffic_intensity": λ / (c * μ)}
+    measures |= {"prob_wait": mp.fsum(pmf[c:capacity]), "utilization": serving / c, "traffic_intensity": λ / (c * μ)}
     if target_wait is None:
         return pmf, measures
 

@@ -5,6 +5,7 @@ import pickle
 import jax
 import numpy as np
 import pytest
+from agreement import assert_agrees
 from scipy import stats
 
 import qjax
@@ -17,14 +18,6 @@ CYCLIC = qjax.PhaseType([0.5, 0.3, 0.2], [[-3, 1, 0.5], [0.25, -2, 1.75], [1, 0,
 
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
-
-
-def assert_agrees(queue, left_out=()):
-    sim, exact = qjax.simulate(queue, events=16_384, confidence=0.9999), queue.solve().measures
-    assert set(exact) - set(sim.measures) == {"traffic_intensity", *left_out}
-    for name, found in sim.measures.items():
-        assert found.low <= exact[name] <= found.high, name
-    assert sim.mean_in_system.half_width < 0.1 * sim.mean_in_system
 
 
 @pytest.mark.parametrize(
