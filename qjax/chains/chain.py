@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import importlib
 import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, ClassVar, TypeVar
@@ -110,9 +111,7 @@ class Chain(Model):
 
     def diagram(self, *args: Any, **options: Any) -> Any:
         """Draw the states of the first few levels and the moves between them. See `qjax.plot.diagram`."""
-        import qjax
-
-        return qjax.plot.diagram(self, *args, **options)
+        return importlib.import_module("qjax.plot").diagram(self, *args, **options)
 
     def solve(self, method: str | None = None, tol: float | None = None) -> Solution:
         solution = super().solve(method, tol)
@@ -159,7 +158,7 @@ class Chain(Model):
         return 0 * lax.stop_gradient(leaves[0].reshape(-1, leaves[0].shape[-1])[0])
 
     def _in_range(self) -> Array:
-        return super()._in_range() & solver.with_rows(validity.rates_allowed, self)
+        return super()._in_range() & solver.with_rows(lambda rows: rows.allowed(), self)
 
     def _load(self) -> Array:
         return solver.with_rows(drift.load, self)

@@ -10,14 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from qjax.chains.graph import classes_of
-from qjax.chains.pieces import Piece
+from qjax.chains.pieces import Move, Piece
 from qjax.chains.rows import Blocks, Rows
-from qjax.numerics.dense import Dense
 from qjax.numerics.elimination import stationary_weights
 from qjax.numerics.loops import epsilon
-from qjax.numerics.matrix import collect, pooled
+from qjax.numerics.matrix import pooled
 
-MOST_UNROLLED = 4  # phases in a class
 WAVE = 60  # levels over which to average rates that go up and down; a multiple of the usual periods
 HIGHEST_SEARCHED = 2**22
 
@@ -39,11 +37,10 @@ def rounded_to_one(ratio: Array) -> Array:
     return ratio + lax.stop_gradient(jnp.where(jnp.abs(1 - ratio) <= 2 * epsilon(ratio), 1 - ratio, 0))
 
 
-def drift_ratio(blocks: Blocks, states: Sequence[int], lanes: Array, leaks: Any = None) -> Array:
-    """The load in one class of phases. `leaks` is a matrix of further rates that count as downward."""
+def drift_ratio(blocks: Blocks, states: Sequence[int], lanes: Array) -> Array:
+    """The load of blocks whose phases have one closed class."""
     weights = stationary_weights(blocks.down + blocks.local + blocks.up, states, lanes)
-    rising, falling = pooled(weights @ blocks.up), pooled(weights @ (blocks.down + leaks if leaks else blocks.down))
-    return rising / jnp.where(rising == 0, jnp.where(falling == 0, 1, falling), falling)
+    return _ratio(pooled(weights @ blocks.up), pooled(weights @ blocks.down))
 
 
 def last_overload(rows: Rows, start: int) -> Array:
@@ -83,41 +80,36 @@ def _frozen(rows: Rows, pieces: Sequence[Piece], n: Any, leak_span: Any = None) 
 
     Leaving a class counts as a fall of `leak_span` levels. Without one, a class that can be left has no load.
     """
-    moves = [(p, move, rate) for p in pieces for move, rate in rows.moves(p, rows.values(p, n))]
-    sources, targets = np.array([(p.phase, move.target) for p, move, _ in moves], int).reshape(-1, 2).T
-    labels = classes_of(rows.structure.size, sources, targets)
-    ratios = []
-    for label in sorted({labels[p.phase] for p, m, _ in moves if m.level > 0 and labels[m.target] == labels[p.phase]}):
-        states = np.flatnonzero(labels == label).tolist()
-        own = [(p, move, rate) for p, move, rate in moves if labels[p.phase] == label]
-        leaving = [(p, move, rate) for p, move, rate in own if labels[move.target] != label]
-        if leak_span is None and _surely_left(own, states):
+    structure = rows.structure
+    low, high = (n, n + 1) if structure.tail == "none" else (structure.start, math.inf)
+    blocks, ratios = rows.row(n, low, high)[0], []
+    moves = [(piece, move) for piece in pieces for move in piece.moves]
+    labels = classes_of(structure.size, *np.array([(p.phase, m.target) for p, m in moves], int).reshape(-1, 2).T)
+    for label in sorted({labels[p.phase] for p, m in moves if m.level > 0 and labels[m.target] == labels[p.phase]}):
+        inside, outside = np.flatnonzero(labels == label).tolist(), np.flatnonzero(labels != label).tolist()
+        own = [(piece, move) for piece, move in moves if labels[piece.phase] == label]
+        if leak_span is None and _surely_left(own, inside):
             continue
-        matrix = functools.partial(_matrix, rows, states)
-        inner = [(p.phase, move, rate) for p, move, rate in own if labels[move.target] == label]
-        blocks = Blocks(*(matrix(((i, m.target), x) for i, m, x in inner if m.level == step) for step in (-1, 0, 1)))
-        leaks = matrix(((p.phase, p.phase), rate) for p, _, rate in leaving) if leaving else None
-        numbers = range(len(states))
-        if leaks and leak_span is None:
-            weights = stationary_weights(blocks.down + blocks.local + blocks.up, numbers, rows.lanes)
-            ratios.append(jnp.where(pooled(weights @ leaks) > 0, 0, drift_ratio(blocks, numbers, rows.lanes)))
-        else:
-            ratios.append(drift_ratio(blocks, numbers, rows.lanes, leaks and leaks.scaled(leak_span)))
+        inner = Blocks(*(block.part(inside, inside) for block in blocks))
+        weights = stationary_weights(inner.down + inner.local + inner.up, range(len(inside)), rows.lanes)
+        rising, falling = pooled(weights @ inner.up), pooled(weights @ inner.down)
+        if any(labels[move.target] != label for _, move in own):
+            leak = pooled(weights @ (blocks.down + blocks.local + blocks.up).part(inside, outside))
+            rising, falling = (
+                (jnp.where(leak > 0, 0, rising), falling) if leak_span is None else (rising, falling + leak * leak_span)
+            )
+        ratios.append(_ratio(rising, falling))
     return functools.reduce(jnp.maximum, ratios) if ratios else rows.lanes
 
 
-def _surely_left(moves: Sequence[tuple[Piece, Any, Any]], states: Sequence[int]) -> bool:
+def _ratio(rising: Any, falling: Any) -> Array:
+    return rising / jnp.where((rising == 0) & (falling == 0), 1, falling)
+
+
+def _surely_left(moves: Sequence[tuple[Piece, Move]], states: Sequence[int]) -> bool:
     """Whether rates that cannot be 0 lead out of the class from each of its phases."""
-    sure = [(p.phase, move.target) for p, move, _ in moves if p.growth[move.rate].positive]
+    sure = [(p.phase, move.target) for p, move in moves if p.growth[move.rate].positive]
     inside = set(states)
     while free := {i for i, j in sure if i in inside and j not in inside}:
         inside -= free
     return not inside
-
-
-def _matrix(rows: Rows, states: list[int], terms: Any) -> Any:
-    """A matrix over one class, its phases numbered from 0."""
-    entries = collect(((states.index(i), states.index(j)), x) for (i, j), x in terms)
-    if rows.structure.dense and len(states) > MOST_UNROLLED:
-        return Dense.from_entries(entries, (len(states), len(states)), rows.lanes.dtype)
-    return rows.matrix(entries, dense=False)

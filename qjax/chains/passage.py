@@ -13,14 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from qjax.chains.rewards import OFFSET, SIZE, SPREAD, SQUARE, TIME
-from qjax.chains.rows import Blocks, Rows
+from qjax.chains.rows import Row, Rows
 from qjax.numerics.elimination import invert, stationary_weights
 from qjax.numerics.loops import count_down
 from qjax.numerics.matrix import WHOLE, add, peak, pooled, with_fill
 
 UNROLLED = 2  # so many levels are written out, and more make a loop
-
-Row = tuple[Blocks, Any]
 
 
 class Passage(NamedTuple):

@@ -26,6 +26,13 @@ FIXED = 9
 ROUNDINGS = 2  # units of rounding that a level, or a pivot's terms, may add; tests hold this against high precision
 
 
+def of_size(size: Any, n: Any, centre: Any, dtype: Any) -> dict[int, Any]:
+    """The rewards that follow from the number present and the level. Without a `centre`, two are left out."""
+    earned = {TIME: 1.0, SIZE: size, SQUARE: size**2, EMPTY: 1.0 * (size == 0), LEVEL: n}
+    earned[DOUBT] = ROUNDINGS * float(jnp.finfo(dtype).eps) * n * size
+    return earned if centre is None else earned | {OFFSET: size - centre, SPREAD: (size - centre) ** 2}
+
+
 @dataclass(frozen=True)
 class SteadyState:
     """What a chain's measures are made from."""
@@ -56,18 +63,15 @@ class Columns:
     def rewards(
         self, piece: Piece, n: Any, values: Sequence[Any], moves: Iterable[tuple[Move, Any]], centre: Any, dtype: Any
     ) -> dict[int, Any]:
-        """The rewards of the piece's state at level `n`, by column. Without a `centre` there is no OFFSET or SPREAD."""
+        """The rewards of the piece's state at level `n`, by column."""
         earned = collect((self.flows[move.flow], rate) for move, rate in moves if move.flow)
         if piece.present is None:
             return earned
         slope, offset = piece.present
         size = slope * n + offset if slope else offset
-        earned |= {TIME: 1.0, FIXED + piece.phase: 1.0, SIZE: size, SQUARE: size**2, LEVEL: n}
-        earned[DOUBT] = ROUNDINGS * float(jnp.finfo(dtype).eps) * n * size
-        if centre is not None:
-            earned |= {OFFSET: size - centre, SPREAD: (size - centre) ** 2}
-        if slope * piece.low + offset == 0 or slope < 0:
-            earned[EMPTY] = float(size == 0) if isinstance(size, int) else (size == 0).astype(dtype)
+        earned |= of_size(size, n, centre, dtype) | {FIXED + piece.phase: 1.0}
+        if slope * piece.low + offset > 0 and slope >= 0:
+            del earned[EMPTY]
         return earned | {self.expectations[name]: values[term] for name, term in piece.expectations}
 
     def degree(self, piece: Piece, column: int) -> float:

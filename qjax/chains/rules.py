@@ -153,7 +153,7 @@ def _count(present: Any, span: Span) -> tuple[int, int]:
     slope, offset = (present.slope, present.offset) if isinstance(present, Level) else (0, present)
     if not (isinstance(offset, numbers.Rational) and offset.denominator == slope.denominator == 1):
         raise _Fault("in_system", "must give a whole number, made from n with integers, +, -, *, min and max")
-    if isinstance(present, Level) and present < 0 or (not slope and offset < 0):
+    if present < 0:
         raise _Fault("in_system", f"gives {slope * span.low + offset}, but the number present cannot be negative")
     return int(slope), int(offset.numerator)
 

@@ -15,7 +15,9 @@ from qjax.chains.returns import Iteration
 from qjax.chains.rewards import DOUBT, FIXED, ROUNDINGS, SIZE, TIME, Columns
 from qjax.chains.rows import Rows
 from qjax.chains.structure import Structure, structure_of
+from qjax.chains.tabled import TabledRows
 from qjax.chains.truncation import truncated_passage
+from qjax.chains.unrolled import UnrolledRows
 from qjax.numerics.derivatives import by_forward_jacobian
 from qjax.numerics.loops import epsilon
 from qjax.numerics.matrix import WHOLE, Matrix, add
@@ -23,20 +25,20 @@ from qjax.numerics.tiles import map_lanes
 
 
 def columns_of(tile: Any) -> Columns:
-    structure = structure_of(tile)
-    return Columns(structure.phases, structure.flows, tile._expectations())
+    return structure_of(tile).columns
 
 
 def with_rows(function: Callable[[Rows], Any], tile: Any) -> Any:
     """`function` of a tile's rows: of all its lanes at once, or of one at a time if its matrices are full."""
-    structure, columns, lanes = structure_of(tile), columns_of(tile), tile._lanes()
+    structure, lanes = structure_of(tile), tile._lanes()
     if not structure.dense:
-        return function(Rows(structure, columns, tile, lanes))
-    return map_lanes(lambda one, lane: function(Rows(structure, columns, one, lane)), tile, lanes)
+        return function(UnrolledRows(structure, tile, lanes))
+    return map_lanes(lambda one, lane: function(TabledRows(structure, one, lane)), tile, lanes)
 
 
 def _loops(structure: Structure, iteration: Iteration | None, start: int) -> bool:
-    return _is_cut(structure, iteration) or start - structure.base - 1 > UNROLLED or structure.base > UNROLLED
+    written_out = 0 if structure.dense else UNROLLED
+    return _is_cut(structure, iteration) or start - structure.base - 1 > written_out or structure.base > UNROLLED
 
 
 def _is_cut(structure: Structure, iteration: Iteration | None) -> bool:
@@ -49,14 +51,16 @@ def _passage_from(rows: Rows, start: int, iteration: Iteration | None, *, loops:
         return truncated_passage(rows, start)
     shrunk, centre = (rows.lanes, rows.lanes + start) if loops else (None, None)
     if rows.structure.tail == "none" or iteration is None:
-        return Passage(rows.matrix({}), rows.matrix({}, len(rows.columns)), shrunk, centre)
+        base = rows.structure.base
+        blocks, rewards = rows.row(base, base, base + 1)
+        return Passage(blocks.up.cleared(), rewards.cleared(), shrunk, centre)
     blocks = rows.row(start, start, math.inf)[0]
     stay, earned = repeating_passage(blocks, rows.polynomial(start, start if loops else None), iteration)
     return Passage(stay @ blocks.down, earned, shrunk, centre)
 
 
 def averages(tile: Any, iteration: Iteration | None) -> tuple[list[Array], Array]:
-    """The long-run average of each reward, and the relative error. With no `iteration` a repeating tail is cut off too."""
+    """The long-run average of each reward, and the relative error. With no `iteration`, any tail is cut off."""
     structure = structure_of(tile)
     loops = _loops(structure, iteration, structure.start)
 

@@ -8,39 +8,38 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
+from jax import Array, lax
 
-from qjax.chains.graph import classes_of
 from qjax.chains.pieces import Piece
 from qjax.chains.structure import Structure
 
-MOST_PHASES = 16  # in a larger chain, such a point has no answer
+
+def stranded_in_table(size: int, sources: Any, targets: Any, links: Array) -> Array:
+    """Which phases are cut off, given which moves are `links`."""
+
+    def spread(marked: Array, sources: Any, targets: Any) -> Array:
+        def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return state[0].at[targets].max(links & state[0][sources]), state[0]
+
+        return lax.while_loop(lambda state: (state[0] != state[1]).any(), widen, (marked, ~marked))[0]
+
+    return ~spread(spread(jnp.arange(size) == 0, sources, targets), targets, sources)
 
 
-def stranded_phases(structure: Structure, constants: Callable[[Piece], Sequence[Any] | None]) -> dict[int, Any]:
-    """For each phase that may be cut off, the lanes in which it is. `constants` gives a piece's values, if constant."""
+def stranded_phases(structure: Structure, values_of: Callable[[Piece, int], Sequence[Any]]) -> dict[int, Any]:
+    """For each phase that may be cut off, the lanes in which it is."""
     links: dict[tuple[int, int], Any] = {}
-    if structure.size > MOST_PHASES or not structure.states[0, 0] or _surely_connected(structure):
-        return {}
     for piece in structure.pieces:
-        values = constants(piece)
+        values = values_of(piece, piece.low)
         for move in piece.moves:
             if move.target != piece.phase:
-                link = True if values is None or piece.growth[move.rate].positive else values[move.rate] != 0
+                growth = piece.growth[move.rate]
+                link = True if growth.degree or growth.positive else values[move.rate] != 0
                 links[piece.phase, move.target] = _either(links.get((piece.phase, move.target), False), link)
     phases = {piece.phase for piece in structure.pieces}
     reached = _spread({0: True}, links, len(phases))
     attached = _spread(reached, {(j, i): link for (i, j), link in reversed(links.items())}, len(phases))
     return {i: jnp.logical_not(attached.get(i, False)) for i in phases if attached.get(i) is not True}
-
-
-def _surely_connected(structure: Structure) -> bool:
-    """Whether rates that cannot be 0 lead from every phase to a common one."""
-    sure = [(p.phase, m.target) for p in structure.pieces for m in p.moves if p.growth[m.rate].positive]
-    sources, targets = np.array(sure, int).reshape(-1, 2).T
-    labels = classes_of(structure.size, sources, targets)
-    left = labels[sources[labels[sources] != labels[targets]]]
-    return len({labels[piece.phase] for piece in structure.pieces} - set(left)) == 1
 
 
 def _spread(marked: dict[int, Any], links: dict[tuple[int, int], Any], phases: int) -> dict[int, Any]:

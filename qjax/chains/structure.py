@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from qjax.chains import graph
 from qjax.chains.pieces import Piece, name_state
+from qjax.chains.rewards import Columns
 from qjax.chains.rules import Reader
 from qjax.chains.steps import MAX_PHASES, in_unit_steps
 from qjax.core.kinds import Interval
@@ -38,6 +39,8 @@ class Structure:
     base: int
     start: int
     recurrent: bool
+    discrete: bool
+    expectations: tuple[str, ...]
 
     @functools.cached_property
     def top(self) -> list[Piece]:
@@ -60,6 +63,19 @@ class Structure:
         return list(dict.fromkeys(move.flow for piece in self.written for move in piece.moves if move.flow))
 
     @functools.cached_property
+    def columns(self) -> Columns:
+        return Columns(self.phases, self.flows, self.expectations)
+
+    @functools.cached_property
+    def may_strand(self) -> bool:
+        """False if rates that cannot be 0 lead from every phase to a common one."""
+        sure = [(p.phase, m.target) for p in self.pieces for m in p.moves if p.growth[m.rate].positive]
+        sources, targets = np.array(sure, int).reshape(-1, 2).T
+        labels = graph.classes_of(self.size, sources, targets)
+        left = labels[sources[labels[sources] != labels[targets]]]
+        return bool(self.states[0, 0]) and len({labels[piece.phase] for piece in self.pieces} - set(left)) > 1
+
+    @functools.cached_property
     def dense(self) -> bool:
         """Whether its blocks fill in too much to be unrolled."""
         if self.size > MOST_UNROLLED:
@@ -72,6 +88,12 @@ class Structure:
         while (stay != (wider := np.sign(stay + stay @ (local + up @ stay @ down) @ stay))).any():
             stay = wider
         return np.count_nonzero(stay) + np.count_nonzero(stay @ down) + np.count_nonzero(stay @ up) / 2 > MOST_UNROLLED
+
+    def samples(self, piece: Piece, first: int) -> NDArray[Any]:
+        """Levels at which to look at a piece's rates: if they vary, its `first` few, its last, and some between."""
+        last = (piece.low + 2**22 if piece.high == math.inf else int(piece.high) - 1) if piece.varies else piece.low
+        levels = np.unique(np.minimum(np.r_[piece.low + np.arange(first), 4 ** np.arange(12), last], last))
+        return levels[(levels >= piece.low) & self.states[np.minimum(levels, self.start), piece.phase]]
 
     def at(self, n: float) -> list[Piece]:
         """The pieces of a level."""
@@ -112,7 +134,9 @@ def _structure(layout: Any, shapes: tuple[tuple[int, ...], ...], dtype: Any) -> 
     )
     base, start, states = _extent(states, finite, max(piece.low for piece in pieces), size)
     kept = tuple(part for piece in pieces if (part := _trimmed(piece, states)))
-    return Structure(phases, tuple(written), size, kept, states, base, start, recurrent)
+    return Structure(
+        phases, tuple(written), size, kept, states, base, start, recurrent, blank.discrete_time, blank._expectations()
+    )
 
 
 def _checked(phases: Any) -> tuple[Hashable, ...]:

@@ -1,7 +1,9 @@
 """The passage out of levels whose rates keep changing: they are cut off, at a depth that is found for each lane."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,10 +28,11 @@ def truncated_passage(rows: Rows, start: int) -> Passage:
     """
     size, eps = rows.structure.size, epsilon(rows.lanes)
     most = max(MAX_DEPTH * 64 // max(size**2, 64), LEAST_MAX_DEPTH)
+    cut_at = jax.jit(functools.partial(_cut_at, rows, start))
 
     def deepen(state: tuple[Array, Array, Passage]) -> tuple[Array, Array, Passage]:
         depth = jnp.where(unfinished(state), state[0], jnp.nan)
-        passage = _cut_at(rows, start, depth)
+        passage = cut_at(depth)
         time = passage.earned.column(TIME)
         near = {i: jnp.where(x > 0, x / time[i], 0) for i, x in passage.earned.column(EDGE).items()}
         share = lax.stop_gradient(peak(near)) + 0 * depth
@@ -43,15 +46,15 @@ def truncated_passage(rows: Rows, start: int) -> Passage:
 
     depth = jnp.maximum(2 * (last_overload(rows, start) - start), 0) + FIRST_DEPTH + 2 * size
     depth = jnp.where(depth <= most, depth, jnp.nan)
-    nothing = _cut_at(rows, start, None)
+    nothing = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), cut_at.eval_shape(depth))
     passage = iterate(deepen, (depth, depth, nothing), unfinished=unfinished, limit=100)[2]
     doubt = add(passage.earned.column(DOUBT), passage.earned.column(EDGE))
     return passage._replace(earned=passage.earned.with_columns({DOUBT: doubt}))
 
 
-def _cut_at(rows: Rows, start: int, depth: Array | None) -> Passage:
-    """The passage in a chain whose moves up from level start + depth stay there. Without a depth it is all NaN."""
-    top = start + (rows.lanes * jnp.nan if depth is None else depth)
+def _cut_at(rows: Rows, start: int, depth: Array) -> Passage:
+    """The passage in a chain whose moves up from level start + depth stay there."""
+    top = start + depth
     rim = top - 1 - jnp.floor((top - start) / 8)
 
     def row(n: Array, centre: Array) -> tuple:
@@ -61,6 +64,4 @@ def _cut_at(rows: Rows, start: int, depth: Array | None) -> Passage:
     held = blocks._replace(local=blocks.local + blocks.up), rewards
     first = one_level_down((blocks.up.cleared(), rewards.cleared()), held)
     advance, above = looping(Passage(*first, shrunk=0 * top, centre=top), last)
-    if depth is None:
-        return above._replace(earned=above.earned.scaled(top))
     return count_down(lambda n, above: advance(above, row(n, above.centre)), above, top - 1, start - 1)

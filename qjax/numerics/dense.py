@@ -1,6 +1,6 @@
 """Matrices too full or too large to unroll. They hold one lane, and have the interface of the sparse `Matrix`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,20 +18,6 @@ class Dense:
     """A full matrix. Its vectors have the one key `WHOLE`."""
 
     array: Array
-
-    @classmethod
-    def from_entries(cls, entries: Mapping[tuple[int, int], Any], shape: tuple[int, int], dtype: Any) -> "Dense":
-        """Plain numbers go into one constant, and a value that occurs many times is stacked once."""
-        fixed, places, values = np.zeros(shape, dtype), np.zeros(shape, np.int32), dict[int, tuple[int, Any]]()
-        for key, x in entries.items():
-            if isinstance(x, int | float):
-                fixed[key] = x
-            else:
-                places[key] = values.setdefault(id(x), (len(values) + 1, x))[0]
-        if not values:
-            return cls(jnp.asarray(fixed))
-        stacked = jnp.stack([jnp.zeros((), dtype), *(x for _, x in values.values())])
-        return cls(fixed + stacked.at[places].get(mode="promise_in_bounds"))
 
     @property
     def T(self) -> "Dense":
@@ -66,6 +52,10 @@ class Dense:
 
     def with_diagonal(self, vector: Vector) -> "Dense":
         return Dense(jnp.where(self._eye(), vector[WHOLE], self.array))
+
+    def part(self, rows: Sequence[int], columns: Sequence[int]) -> "Dense":
+        whole = (len(rows), len(columns)) == self.array.shape
+        return self if whole else Dense(self.array[np.ix_(rows, columns)])
 
     def column(self, j: int) -> Vector:
         return {WHOLE: self.array[:, j]}
@@ -123,9 +113,11 @@ def dense_inverse(rates: Dense, exits: Array) -> Dense:
 
 
 def dense_stationary(rates: Dense, states: list[int]) -> Vector:
-    """See `elimination.stationary_weights`. The likeliest state is where a chain that almost never stops spends most."""
+    """See `elimination.stationary_weights`. A chain that is almost never stopped shows the likeliest state."""
     whole = len(states) == len(rates.array)
-    inner = rates.off_diagonal().array if whole else rates.off_diagonal().array[np.ix_(states, states)]
+    if len(states) == 1:
+        return {WHOLE: (jnp.arange(len(rates.array)) == states[0]).astype(rates.array.dtype)}
+    inner = rates.part(states, states).off_diagonal().array
     frozen, tiny = lax.stop_gradient(inner), jnp.finfo(inner.dtype).tiny ** 0.4
     stopping = jnp.full(len(inner), tiny * jnp.where(frozen.max() > 0, frozen.max(), 1))
     anchor = jnp.arange(len(inner)) == jnp.argmax(dense_inverse(Dense(frozen), stopping).array[0])

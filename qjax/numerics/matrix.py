@@ -5,7 +5,7 @@ elementwise operations on the entries that exist, which XLA vectorises across th
 """
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -85,6 +85,11 @@ class Matrix:
 
     def cleared(self) -> "Matrix":
         return Matrix({})
+
+    def part(self, rows: Sequence[int], columns: Sequence[int]) -> "Matrix":
+        """These rows and columns, each numbered from 0."""
+        inside = ((i, j, x) for (i, j), x in self.entries.items() if i in rows and j in columns)
+        return Matrix({(rows.index(i), columns.index(j)): x for i, j, x in inside})
 
     def column(self, j: int) -> Vector:
         return {i: x for (i, k), x in self.entries.items() if k == j}

@@ -32,7 +32,7 @@ def map_tiles(function: Callable[[list[Array]], Any], columns: list[Array]) -> A
 
 
 def map_lanes(function: Callable[[Any, Array], Any], tile: Any, lanes: Array) -> Any:
-    """`function(lane of tile, lane of lanes)`, for work too large to vectorise. A NaN lane is skipped, and gives NaN."""
+    """`function(lane of tile, lane of lanes)`, for work too large to vectorise. A NaN lane is skipped."""
     if jax.default_backend() != "cpu":
         return jax.vmap(function, in_axes=-1, out_axes=-1)(tile, lanes)
     one = jax.jit(function)
