@@ -23,7 +23,9 @@ def rows(thing):
 def optimum(status, slack):
     rates, solution = {"service_rate": np.array(4.0)}, Solution({}, np.int8(status), 0.0, "roots")
     prices, at_bound, slack = np.array([1.5, 0]), {"service_rate": np.int8(1)}, np.array(slack)
-    outcome = Outcome(np.int8(status), 7.25, rates, solution, slack, prices, slack == 0, at_bound, rates, 0.5, {})
+    known = {"status": np.int8(status), "cost": 7.25, "parameters": rates, "nearest": rates, "solution": solution}
+    known |= {"slack": slack, "shadow_price": prices, "binding": slack == 0, "at_bound": at_bound, "load": 0.5}
+    outcome = Outcome(**dict.fromkeys(Outcome._fields, True) | known)
     return qjax.Optimum(outcome, QUEUE, (MARKUP, "cap"))
 
 
