@@ -23,7 +23,7 @@ from qjax.io.study import Spec
 from qjax.io.tables import OUTPUT_FORMATS, require_room, write_table
 from qjax.io.text import parse_value
 from qjax.io.units import read_time_unit
-from qjax.io.varying import read_table, require_apart
+from qjax.io.varying import anchored, read_table, require_apart
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,7 +36,8 @@ def models(model: str | None) -> None:
         return
     with at("models"):
         found = find_model(model)
-    describe_model(found)
+    with blaming(found):
+        describe_model(found)
 
 
 def solve(
@@ -61,6 +62,7 @@ def solve(
     with blaming(found):
         with holding_notes():
             queue, table = _read_queue(found, assignments, points, time_unit)
+            queue.choose_method(None)  # a chain reads its rules here, and a fault in them is not the flag's
             with at("--method"):
                 queue.choose_method(method)
         if out is None and table is None:
@@ -120,10 +122,12 @@ def _read_queue(
     """The queue, and the table of points or None."""
     with at("solve"):
         fixed = with_rates(model, _by_name(assignments))
-    table, varied = (None, []) if points is None else read_table(points, model, time_unit)
+        if points is None:
+            return build_queue(model, fixed), None
+    table, varied = read_table(points, model, time_unit)
     with at("solve"):
         require_apart(varied, fixed, str(points), "the command")
-        return build_queue(model, fixed, varied), table
+        return anchored(build_queue(model, fixed, varied), {path: table[path] for path in varied}), table
 
 
 def _run_and_save(study: Spec, place: object, out: Path | None, overwrite: bool, client: Any = None) -> "xr.Dataset":

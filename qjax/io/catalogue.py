@@ -46,6 +46,8 @@ def blaming(model: type[Model]) -> Iterator[None]:
         line = _line_in(file, error)
         if line is None and isinstance(error, InputError | OSError | MemoryError):
             raise
+        if f"{file.name}, line " in str(error):
+            raise InputError(_in_words(error)) from error
         raise InputError(f"{file.name}{f', line {line}' if line else ''}: {_in_words(error)}") from error
 
 

@@ -52,7 +52,8 @@ class Notation:
     @classmethod
     def of(cls, columns: Iterable[Sequence[str]], delimiter: str | None) -> "Notation":
         """The cells that can be read only one way settle those that could be read in two."""
-        texts = ["\n".join(cell for cell in column if type(cell) is str) for column in columns]
+        typed = (column if delimiter else [x for x in column if not isinstance(x, Stored)] for column in columns)
+        texts = ["\n".join(column) for column in typed]
         marks = [mark for mark, only in _ONLY_WITH.items() if any(_shows(only, mark, text) for text in texts)]
         if len(marks) == 1:
             return cls({mark: mark == marks[0] for mark in ".,"})

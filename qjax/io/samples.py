@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import qjax
 from qjax.core.model import Model
 from qjax.core.names import require_known
 from qjax.io.errors import at, brief
@@ -28,13 +27,13 @@ def ranges_of(table: Mapping[str, Any]) -> dict[str, Any]:
 
 def read_sample(queue: Model, table: Mapping[str, Any], ranges: Mapping[str, Any]) -> "Sample":
     """The sample, with `ranges` by path."""
-    from qjax.sweeping.samples import read_range  # it brings in pandas
+    from qjax.sweeping import samples  # it brings in pandas
 
     for path, given in ranges.items():
         with at(f"sample.ranges.{path}"):
-            read_range(queue, path, given)
+            samples.read_range(queue, path, given)
             if not all(map(is_number, given[:2])):
                 raise ValueError(f"both ends must be numbers, not {brief(given)}")
     with at("sample"):
         require_known("design", table["design"], DESIGNS)
-        return getattr(qjax, DESIGNS[table["design"]])(ranges, table["size"], table.get("seed", 0))
+        return getattr(samples, DESIGNS[table["design"]])(ranges, table["size"], table.get("seed", 0))

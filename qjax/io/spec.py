@@ -14,7 +14,7 @@ from qjax.io.samples import ranges_of, read_sample
 from qjax.io.study import Spec
 from qjax.io.text import decode, parse_toml, read_bytes
 from qjax.io.tuning import check_tuning_keys, read_over, read_tuning
-from qjax.io.varying import read_grid, read_table, read_varied, require_apart
+from qjax.io.varying import anchored, read_grid, read_table, read_varied, require_apart
 from qjax.optimize.goal import with_constants
 from qjax.sweeping.measuring import Measuring
 
@@ -93,17 +93,15 @@ def _read_study(model: type[Model], table: dict[str, Any], folder: Path) -> Spec
         queue = build_queue(model, fixed, [*varied, *over])
     with at("minimize.constants"):
         priced = with_constants(queue, constants)
+    grid = read_grid(priced, entries, rates) if design == "grid" else {}
     if design == "sample":
         if rates:
             raise ValueError(f"sample.ranges: a mean time cannot be sampled; give the range of {min(rates.values())}")
         points = read_sample(priced, table["sample"], entries)
-    return Spec(
-        queue,
-        read_grid(priced, entries, rates) if design == "grid" else {},
-        **{key: table.get(key) for key in ("measures", "gradients", "method", "tol", "title")},
-        points=points,
-        tuning=read_tuning(priced, problem, over) if problem else None,
-    )
+        entries = {path: ends[:2] for path, ends in entries.items()}
+    queue = anchored(queue, {path: x for path, x in ((grid or entries) | over).items() if path not in constants})
+    asked = {key: table.get(key) for key in ("measures", "gradients", "method", "tol", "title")}
+    return Spec(queue, grid, **asked, points=points, tuning=read_tuning(queue, problem, over) if problem else None)
 
 
 def _read_entries(
@@ -112,13 +110,14 @@ def _read_entries(
     """The table of points if there is one, and what the spec says of each parameter or constant that varies."""
     if "points" in table:
         points, paths = read_table(folder / _with_slashes(table["points"]), model, table.get("time_unit"), constants)
-        return points, dict.fromkeys(paths)
+        return points, {path: points[path] for path in paths}
     return None, read_varied(
         model, ranges_of(table["sample"]) if "sample" in table else table.get("grid", {}), constants
     )
 
 
 def _check_questions(spec: Spec) -> None:
+    spec.queue.choose_method(None)  # a chain reads its rules here, and a fault in them is not the key's
     with at("method"):
         method = spec.queue.choose_method(spec.method)
     with at("measures"):

@@ -1,12 +1,11 @@
 """A study: a queue, its points, and what to find at each. A spec or a command line describes one."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import qjax
 from qjax.core.model import Model
 from qjax.io.errors import at
 from qjax.io.grids import GridAxis, Range
@@ -42,24 +41,28 @@ class Spec:
         """The number of points."""
         if self.points is None:
             return math.prod(len(axis) for axis in self.grid.values())
-        return self.points.size if isinstance(self.points, qjax.Sobol | qjax.LatinHypercube) else len(self.points)
+        return len(self.points) if isinstance(self.points, Sized) else self.points.size
 
     def run(self, store: Path | None = None, client: Any = None, overwrite: bool = False) -> "xr.Dataset":
         """Solve every point, or find the optimum at each. The arguments are those of `qjax.sweep`."""
+        from qjax.sweeping.sweep import sweep  # it brings in xarray
+
         with at("grid"):
             self._require_memory(for_results=store is None)
         arguments: dict[str, Any] = {"grid": self._axes()} if self.points is None else {"points": self.points}
         arguments |= {"measures": self.measures, "method": self.method, "tol": self.tol}
         arguments |= {"store": store, "client": client, "overwrite": overwrite}
         if self.tuning is None:
-            return self._titled(qjax.sweep(self.queue, gradients=self.gradients, **arguments))
-        return self._titled(qjax.minimize(queue=self.queue, **vars(self.tuning), **arguments))
+            return self._titled(sweep(self.queue, gradients=self.gradients, **arguments))
+        from qjax.optimize.minimize import minimize  # and this optax
+
+        return self._titled(minimize(queue=self.queue, **vars(self.tuning), **arguments))
 
     def optimum(self) -> tuple["Optimum", "xr.Dataset"]:
         """The optimum of a study that has one point; and the same as a Dataset."""
-        from qjax.optimize.minimize import as_dataset
+        from qjax.optimize.minimize import as_dataset, minimize
 
-        best = qjax.minimize(queue=self.queue, **vars(self.tuning), method=self.method, tol=self.tol)
+        best = minimize(queue=self.queue, **vars(self.tuning), method=self.method, tol=self.tol)
         return best, self._titled(as_dataset(best, **vars(self.tuning), measures=self.measures, tol=self.tol))
 
     def _titled(self, results: "xr.Dataset") -> "xr.Dataset":

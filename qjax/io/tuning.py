@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from qjax.core.kinds import Count, Interval
+from qjax.core.kinds import Count, Interval, as_numbers
 from qjax.core.model import Model
 from qjax.core.names import require_known
 from qjax.io.errors import at, brief, tell
@@ -12,7 +12,7 @@ from qjax.io.expressions import Expression, Names, Step, parse_constraint, parse
 from qjax.io.mean_times import mean_times, rate_names, rate_of
 from qjax.io.parameters import is_number
 from qjax.io.varying import read_varied, require_apart
-from qjax.optimize.goal import Goal
+from qjax.optimize.goal import Goal, with_constants
 
 MOST_CONSTRAINTS = 32
 
@@ -53,7 +53,8 @@ def read_over(model: type[Model], table: Mapping[str, Any]) -> dict[str, Any]:
     """The bounds by path. Those of a mean time become the bounds of its rate."""
     over = read_varied(model, table)
     for path, ends in over.items():
-        if not (isinstance(ends, list) and len(ends) == 2 and all(map(is_number, ends)) and ends[0] <= ends[1]):
+        pair = isinstance(ends, list) and len(ends) == 2 and all(map(is_number, ends))
+        if not pair or as_numbers(ends) is None or not ends[0] <= ends[1]:
             raise ValueError(f"give {path} its least and greatest value, as in [1, 10], not {brief(ends)}")
         over[path] = tuple(ends)
     for name, rate in rate_names(model, over).items():
@@ -64,8 +65,9 @@ def read_over(model: type[Model], table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_tuning(queue: Model, table: Mapping[str, Any], over: dict[str, Any]) -> Tuning:
-    """The problem in a table whose keys have been checked, for a queue that holds its constants."""
-    names, constants = _names(queue), table.get("constants", {})
+    """The problem in a table whose keys have been checked, with `over` from `read_over`."""
+    constants = table.get("constants", {})
+    names = _names(with_constants(queue, constants))
     with at("minimize.cost"):
         cost = parse_cost(table["cost"], names)
     with at("minimize.subject_to"):

@@ -22,6 +22,7 @@ _SPELLINGS = {
     for plural in ("", "s")[: 1 + (len(spelling) > 1 and spelling != "ms")]
 }
 _RATE = re.compile(r"(?:1|[^\W\d]*) ?(?:/|\bper\b) ?(\w+)|(\w+?) ?(?:\^?[-−]1|⁻¹)")
+_MULTIPLE = re.compile(r"(k|m|mio|dozen|hundred|thousand|million|billion|percent|pct)s?\b")  # as in thousands/hour
 
 Dimension = Literal["time", "rate", "share"]
 
@@ -66,6 +67,6 @@ def find_unit(text: str) -> Unit | None:
         return Unit("share", "%")
     if text in _SPELLINGS:
         return Unit("time", _SPELLINGS[text])
-    found = _RATE.fullmatch(text) if len(text) < 40 else None
+    found = _RATE.fullmatch(text) if len(text) < 40 and not _MULTIPLE.match(text) else None
     name = _SPELLINGS.get(found[1] or found[2]) if found else None
     return Unit("rate", name) if name else None

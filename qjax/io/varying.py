@@ -4,10 +4,13 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from qjax.core.kinds import Count
 from qjax.core.model import Model
 from qjax.core.names import require_known
 from qjax.io.errors import at, tell
-from qjax.io.grids import GridAxis, as_rates, by_path, read_axis
+from qjax.io.grids import GridAxis, Range, as_rates, by_path, read_axis
 from qjax.io.mean_times import mean_times
 from qjax.optimize.goal import with_parameters
 
@@ -50,6 +53,18 @@ def read_grid(queue: Model, entries: Mapping[str, Any], rates: Mapping[str, str]
         if name in rates:
             tell(f"The values of {name} are read as {path}, which is 1 over each.")
     return grid
+
+
+def anchored(queue: Model, values: Mapping[str, Any]) -> Model:
+    """The queue with each integer that varies at its least value: a chain's phases and measures may depend on them."""
+    least = {}
+    for path, given in values.items():
+        if isinstance(kind := queue.kind_of(path), Count) and not kind.padded:
+            numbers = np.asarray([given.start, given.stop] if isinstance(given, Range) else given, float)
+            numbers = numbers[np.abs(numbers) < 2**53]
+            if (possible := numbers[kind.holds(numbers)]).size:
+                least[path] = int(possible.min())
+    return queue.unchecked(least)
 
 
 def read_table(

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from qjax.core.kinds import Padded
-from qjax.core.lanes import prepared
+from qjax.core.lanes import over_points, prepared
 from qjax.core.model import Model
 from qjax.optimize.goal import Goal
 from qjax.optimize.point import Outcome, best_at
@@ -22,6 +23,28 @@ from qjax.sweeping.task import Variable
 def each_lane(function: Callable[[Model], Outcome], tile: Model) -> Outcome:
     """A function of one point, over the lanes of a tile."""
     return jax.vmap(function, in_axes=-1, out_axes=-1)(tile)
+
+
+def at_every_point(function: Callable[[Model], Outcome], model: Model) -> Outcome:
+    """A function of one point, over the broadcast parameters of a prepared model."""
+
+    def fill(x: Array) -> Array | _Empty:
+        return x if x.size else _Empty(x.shape[:-1], x.dtype)
+
+    def restore(x: Array | _Empty) -> Array:
+        return jnp.empty(best.status.shape + x.shape, x.dtype) if isinstance(x, _Empty) else x
+
+    best = over_points(lambda tile: jax.tree.map(fill, each_lane(function, tile)), model)
+    return jax.tree.map(restore, best, is_leaf=lambda x: isinstance(x, _Empty))
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Empty:
+    """Stands for a result with no entries, such as the slack when there is no constraint, which tiles cannot join."""
+
+    shape: tuple[int, ...]
+    dtype: Any
 
 
 def padded_counts(model: Model) -> dict[str, Any]:

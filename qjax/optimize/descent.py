@@ -152,8 +152,11 @@ class _Search(NamedTuple):
     def _next_round(self, state: _State) -> _State:
         point, merit = state.point, state.lagrangian
         multipliers = jnp.where(point.solved, merit.pull(point.values), 0)
-        miss = jnp.abs(multipliers - merit.multipliers) / merit.penalties / limit_units(point.values, point.slopes)
-        done = ~point.solved | (miss <= epsilon(miss) ** (1 / 3)).all() | (state.rounds + 1 >= MAX_ROUNDS)
+        change = jnp.abs(multipliers - merit.multipliers)
+        miss = change / merit.penalties / limit_units(point.values, point.slopes)
+        # Near saturation a constraint bends sharply, and a small miss is enough only once its multiplier has settled.
+        met = miss <= epsilon(miss) ** jnp.where(change <= multipliers / 100, 1 / 3, 1 / 2)
+        done = ~point.solved | met.all() | (state.rounds + 1 >= MAX_ROUNDS)
         # On a face the fold has no slope, so a parameter that is now pulled inwards is lifted off it.
         u, slope = jnp.sin(point.z) ** 2, merit.slope_in_cube(point)
         lifted = jnp.where(slope < 0, jnp.maximum(u, 1e-4), jnp.minimum(u, 1 - 1e-4))

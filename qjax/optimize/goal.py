@@ -81,6 +81,11 @@ class Goal:
     def paths(self) -> list[str]:
         return [path for path, _ in (*self.bounds, *self.ranges)]
 
+    def statics(self, queue: Model) -> list[dict[str, int]]:
+        """Every choice of the integers that change the queue's structure, and so perhaps its measures."""
+        ranges = {path: values for path, values in self.ranges if _is_static(queue, path)}
+        return [dict(zip(ranges, values, strict=True)) for values in itertools.product(*ranges.values())]
+
     def choices(self, model: Model, counts: Mapping[str, Any]) -> list[Choice]:
         """Every choice of the integers for a prepared model; those that can share compiled code come stacked.
 
@@ -96,7 +101,7 @@ class Goal:
     def _choice(self, model: Model, counts: Mapping[str, Any], values: dict[str, int]) -> Choice:
         dtype, kinds = working_dtype(), {path: model.kind_of(path) for path in values}
         whole = {path: value for path, value in values.items() if isinstance(kinds[path], Count)}
-        statics = {path: value for path, value in whole.items() if not getattr(kinds[path], "padded", False)}
+        statics = {path: value for path, value in whole.items() if _is_static(model, path)}
         arrays: dict[str, Any] = {path: np.asarray(value, dtype) for path, value in values.items()}
         leaves = {
             path: Padded(arrays[path], bound_for(value)) if path in whole else arrays[path]
@@ -119,6 +124,17 @@ class Goal:
             return [_number(name, function(queue.unchecked(counts), solution)) for name, function in functions]
 
         return trace(evaluate, inputs)
+
+
+def shared_measures(queue: Model, statics: Sequence[Mapping[str, int]]) -> list[str]:
+    """The measures that the queue has with each of these choices."""
+    first, *others = (queue.unchecked(choice).measures for choice in statics)
+    return [name for name in first if all(name in measures for measures in others)]
+
+
+def _is_static(queue: Model, path: str) -> bool:
+    kind = queue.kind_of(path)
+    return isinstance(kind, Count) and not kind.padded
 
 
 def _is_padded(node: Any) -> bool:

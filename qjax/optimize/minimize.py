@@ -11,12 +11,12 @@ import xarray as xr
 from jax import Array
 
 from qjax.core.kinds import Count
-from qjax.core.lanes import over_points, prepared
+from qjax.core.lanes import prepared
 from qjax.core.model import Model, tolerance
 from qjax.core.names import ArgumentError, require_known
-from qjax.optimize.batch import Optimising, each_lane
+from qjax.optimize.batch import Optimising, at_every_point
 from qjax.optimize.box import Box
-from qjax.optimize.goal import Choice, Function, Goal, named, with_constants
+from qjax.optimize.goal import Choice, Function, Goal, named, shared_measures, with_constants
 from qjax.optimize.optimum import Optimum
 from qjax.optimize.point import Outcome, best_at
 from qjax.optimize.search import Effort
@@ -65,11 +65,12 @@ def minimize(
     """
     if not isinstance(queue, Model):
         raise ArgumentError(f"the queue must be a model with its parameters given, not {queue!r}")
-    priced = with_constants(queue, constants)
     goal = Goal.checked(queue, cost, over, subject_to)
+    priced = with_constants(queue, constants).unchecked(goal.statics(queue)[0])
     priced = priced.unchecked({path: 1.0 for path, x in priced.reals().items() if path in goal.paths and np.ndim(x)})
     if grid is not None or points is not None:
-        return _sweep(goal, priced, _effort(goal, optimizer, starts, True), method, tol, grid, points, **sweeping)
+        effort = _effort(goal, optimizer, starts, many=not (isinstance(grid, Mapping) and not grid))
+        return _sweep(goal, priced, effort._replace(path_length=0), method, tol, grid, points, **sweeping)
     for name in sweeping:
         require_known(
             "argument", name, [*_SWEEPING, "subject_to", "constants", "optimizer", "starts", "method", "grid"]
@@ -78,7 +79,7 @@ def minimize(
 
     model, many = prepared(priced), any(np.ndim(value) for value in priced.reals().values())
     choices, effort = goal.choices(model, _counts(queue)), _effort(goal, optimizer, starts, many)
-    outcome = _minimize(model, choices, goal.box, tolerance(tol), queue.choose_method(method), effort)
+    outcome = _minimize(model, choices, goal.box, tolerance(tol), priced.choose_method(method), effort)
     return Optimum(outcome, queue, tuple(name for name, _ in goal.constraints))
 
 
@@ -126,7 +127,7 @@ def _minimize(model: Model, choices: list[Choice], box: Box, tol: Array, method:
 
     if effort.path_length:
         return at(model)
-    return over_points(lambda tile: each_lane(at, tile), model)
+    return at_every_point(at, model)
 
 
 def _sweep(
@@ -147,7 +148,11 @@ def _task(goal: Goal, queue: Model, design: Design, effort: Effort, method: Any,
             raise ValueError(f"{path} cannot be both swept and optimised")
     method = method_for(queue, design, method)
     fixed = [(path, count) for path, count in _counts(queue).items() if not swept & {path, path.partition(".")[0]}]
-    return Optimising(goal, effort, method, Measuring.checked(queue, method, measures, None).measures, tuple(fixed))
+    shared = shared_measures(queue, goal.statics(queue))
+    measures = Measuring.checked(queue, method, shared if measures is None else measures, None).measures
+    if lacking := [name for name in measures if name not in shared]:
+        raise ValueError(f"{lacking[0]} is not a measure at every value of the integers in over; leave it out")
+    return Optimising(goal, effort, method, measures, tuple(fixed))
 
 
 def _counts(queue: Model) -> dict[str, Any]:
@@ -167,7 +172,7 @@ def as_dataset(
 ) -> xr.Dataset:
     """The one optimum that `minimize` found with these arguments, labelled like those of a grid."""
     goal, design = Goal.checked(optimum._start, cost, over, subject_to), Grid(())
-    queue = with_constants(optimum._start, constants)
+    queue = with_constants(optimum._start, constants).unchecked(goal.statics(optimum._start)[0])
     task = _task(goal, queue, design, _effort(goal, None, starts, False), optimum.solution.method, measures)
     results = {name: np.asarray(x)[..., None] for name, x in task.results(optimum._outcome, queue).items()}
     return labelled(Plan(queue, design, task, tolerance(tol), at_once=1), results)

@@ -111,7 +111,7 @@ class Optimum:
                 "the cost may fall all the way to saturation" if 0.999 < load < 1 else "is the cost smooth and finite?"
             )
             return f"the optimality conditions do not hold at the best point found, {where}; {hint}"
-        if missed and (load < 1 or self._start.bounded):
+        if missed and self._outcome.solved:
             return f"no point meets the constraints; the nearest, {where}, misses {' and '.join(missed)}"
         return f"no point within the bounds is stable; the least traffic_intensity is {load:.6g}, at {where}"
 

@@ -12,7 +12,7 @@ from qjax.core.solution import Solution
 from qjax.core.status import Status
 from qjax.numerics.loops import epsilon
 from qjax.optimize.box import Box
-from qjax.optimize.goal import Choice
+from qjax.optimize.goal import Choice, shared_measures
 from qjax.optimize.problem import Problem, Values
 from qjax.optimize.ranking import FEASIBLE, Rank
 from qjax.optimize.search import Effort, Found, search
@@ -31,6 +31,7 @@ class Outcome(NamedTuple):
     at_bound: dict[str, Array]
     nearest: dict[str, Array]
     load: Array
+    solved: Array
     path: dict[str, Array]
 
 
@@ -42,11 +43,11 @@ def _without_reals(values: Values, path_length: int) -> Found:
 
 
 def _with_choice(
-    model: Model, choice: Choice, box: Box, tol: Array, method: str, effort: Effort
+    model: Model, choice: Choice, box: Box, tol: Array, method: str, effort: Effort, names: Sequence[str]
 ) -> tuple[Outcome, Rank]:
     problem = Problem(model.unchecked(choice.leaves | dict(choice.statics)), choice.program, box, tol, method)
     found = search(problem, effort) if box.paths else None
-    best, solution = problem.solve(found.u if found else box.low, list(model.measures))
+    best, solution = problem.solve(found.u if found else box.low, list(problem.model.measures))
     values = problem.judge(best, solution, problem.free_sides)
     found = found or _without_reals(values, effort.path_length)
 
@@ -67,15 +68,14 @@ def _with_choice(
         status=status,
         cost=cost,
         parameters=parameters,
-        solution=Solution(
-            {n: measures[n] for n in model.measures}, status, jnp.where(ok, solution.error, jnp.nan), method
-        ),
+        solution=Solution({n: measures[n] for n in names}, status, jnp.where(ok, solution.error, jnp.nan), method),
         slack=values.limits[:count],
         shadow_price=prices,
         binding=ok & found.binding[:count],
         at_bound=dict(zip(box.paths, ok * (upper - lower), strict=True)),
         nearest=lax.stop_gradient(point),
         load=lax.stop_gradient(values.load),
+        solved=values.status == Status.OK,
         path=lax.stop_gradient(path),
     )
     return outcome, Rank(found.rank.tier, lax.stop_gradient(jnp.where(ok, values.cost, found.rank.score)))
@@ -83,11 +83,13 @@ def _with_choice(
 
 def best_at(model: Model, choices: Sequence[Choice], box: Box, tol: Array, method: str, effort: Effort) -> Outcome:
     """The optimum of a prepared model at one point."""
+    names = shared_measures(model, [dict(group.statics) for group in choices])
 
     def at(choice: Choice) -> tuple[Outcome, Rank]:
-        return _with_choice(model, choice, box, tol, method, effort)
+        return _with_choice(model, choice, box, tol, method, effort, names)
 
     def over(group: Choice) -> tuple[Outcome, Rank]:
+        """A lone choice needs no loop, through which a reverse-mode Hessian would be NaN."""
         if any(len(values) > 1 for values in group.values.values()):
             return lax.map(at, group)
         return jax.tree.map(lambda x: x[None], at(jax.tree.map(lambda x: x[0], group)))

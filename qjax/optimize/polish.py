@@ -86,7 +86,9 @@ def polish(problem: Problem, u: Array, multipliers: Array, sides: Array, wanted:
         size_of_cost = norm(jnp.where(free, slopes.cost, 0)) + jnp.abs(values.cost)
         scale = positive(norm(jnp.where(free, slopes.cost, 0)) + jnp.abs(hessian).max() + 1e-6 * jnp.abs(values.cost))
         units = limit_units(values, slopes)
-        rows = jnp.concatenate([values.limits / units - 2**8 * eps, u, 1 - u])  # aim just inside each constraint
+        # Aim inside each constraint by its rounding error, which in the cube is less for one that bends sharply.
+        bend = (norm(around[1].limits[1:] - slopes.limits) / jnp.abs(nudge)[:, None]).max(axis=0) / units
+        rows = jnp.concatenate([values.limits / units - eps * jnp.clip(2**16 / bend, 2**4, 2**8), u, 1 - u])
         model = _Model(
             slopes.cost / scale, hessian / scale, rows, jnp.concatenate([slopes.limits / units[:, None], eye, -eye])
         )
@@ -99,7 +101,7 @@ def polish(problem: Problem, u: Array, multipliers: Array, sides: Array, wanted:
         slope_left = scale * norm(model.gradient - jnp.sum(prices[:, None] * model.normals, axis=0))
         level = slope_left <= jnp.where(steps < MAX_STEPS - 1, eps**0.8, eps**0.55) * size_of_cost
         held = (jnp.where(binding, jnp.abs(rows), -rows) <= eps**0.7).all()
-        optimal = consistent & (short | (level & held))
+        optimal = consistent & ((short | level) & held | short & (steps >= MAX_STEPS // 2))
         moved = jnp.clip(u + step * jnp.where(optimal & ~short, 0, jnp.minimum(1, 0.1 / positive(norm(step)))), 0, 1)
         near = jnp.minimum(moved, 1 - moved) < 1e-3
         moved = jnp.where(near & binding[count : count + size], 0, jnp.where(near & binding[count + size :], 1, moved))

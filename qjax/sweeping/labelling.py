@@ -86,7 +86,7 @@ def labelled(plan: Plan, results: Results | dict[str, xr.Variable]) -> xr.Datase
     if REASON in plan.design.table:
         reasons = dataset[REASON].values
         for row in np.flatnonzero((dataset["status"].values == Status.INVALID) & (reasons == "")):
-            reasons[row] = _why_invalid(plan, row)
+            reasons[row] = _why_invalid(plan, int(row))
     return dataset
 
 

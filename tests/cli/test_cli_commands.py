@@ -14,9 +14,10 @@ import xarray as xr
 import qjax
 from qjax.cli import main
 from qjax.io.catalogue import BUILT_IN
-from qjax.io.spec import Spec
+from qjax.io.study import Spec
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+MANUAL = "".join((DOCS / f"{page}.md").read_text(encoding="utf-8") for page in ("command-line", "tables", "tuning"))
 BALKING = "solve DeterministicBalking arrival_rate=1 service_time=1 join_prob=0.8 capacity=5"
 BATCHES = (
     "solve BatchVacation arrival_rate=1 service_rate=3 vacation_start_rate=0.5 vacation_end_rate=2 join_prob=0.6 "
@@ -32,6 +33,7 @@ def qjax_(capsys, tmp_path, monkeypatch):
         monkeypatch.delenv(name, raising=False)
     for text, name in re.findall(r"```toml\n(# (\S+)\n.*?)```", MANUAL, re.S):
         Path(name).write_text(text)
+    Path("week.csv").write_text(re.search(r"```csv\n(.*?)```", MANUAL, re.S)[1], encoding="utf-8")
     return lambda line: (main(shlex.split(line)), *capsys.readouterr())
 
 
@@ -113,6 +115,17 @@ def test_solve_saves_what_it_prints(qjax_):
         (f"{BATCHES} batch=[0.5,0.4]", "whose sum is 0.9"),
         (f"{BATCHES} batch={{law=geometric}}", "batch must be a law such as"),
         (f"{BATCHES} batch.mean=3", "batch.mean needs a named law"),
+        (f"{BATCHES} mean_service_time=2", "mean_service_time and service_rate both set service_rate"),
+        ("solve MultiServer mean_service_time=0", "mean_service_time must be a number above 0, not 0"),
+        ("solve MultiServer arrival_rate=1 service_rate=1 servers=3 capacity=2", "at least servers"),
+        ("solve GeneralService arrival_rate=1 service=2", 'service must be a law such as { law = "exponential"'),
+        ("solve GeneralService arrival_rate=1 service.law=gamma service.mean=1", "the gamma law needs its shape"),
+        ("solve QBD down=2", "down must be a square matrix of rates"),
+        ("solve QBD down=[[2]] local=[[-2]] up=[[1]] local0=[[-1]]", "does not add up to 0"),
+        (f"{BALKING} --time-unit min", "--time-unit: it is for the units in a table"),
+        ("solve MultiServer --points week.csv --time-unit year", "unknown time unit 'year'"),
+        ("solve MultiServer --points week.csv", "week.csv: row 2, column B ('λ (calls/hour)'): it is per hour"),
+        ("solve MultiServer --points week.csv --time-unit h servers=3", "servers is in both the command and week.csv"),
     ],
 )
 def test_bad_input_gets_one_line_before_any_work(qjax_, monkeypatch, line, message):
@@ -122,6 +135,43 @@ def test_bad_input_gets_one_line_before_any_work(qjax_, monkeypatch, line, messa
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert message in err
     assert set(Path().iterdir()) == before
+
+
+@pytest.mark.parametrize(
+    ("law", "waiting"),
+    [
+        ("service.law=exponential mean_interarrival_time=1 service.mean=0.5 capacity=none", 1 / 2),
+        ("""arrival_rate=1 service='{law="gamma",mean=0.5,shape=4}'""", 5 / 16),
+        ("arrival_rate=1 service.law=deterministic service.value=0.5", 1 / 4),
+        ("arrival_rate=1 service.law=phase_type service.initial=[1,0] service.generator=[[-4,4],[0,-4]]", 3 / 8),
+    ],
+    ids=["exponential", "gamma", "deterministic", "phase_type"],
+)
+def test_laws_of_a_time(qjax_, law, waiting):
+    assert float(printed(qjax_(f"solve GeneralService {law}")[1], "mean_in_queue")) == pytest.approx(waiting, rel=1e-9)
+
+
+def test_matrices(qjax_):
+    out = qjax_("solve QBD down=[[4,0],[0,0]] local=[[-5.5,0.5],[2,-3]] up=[[1,0],[0,1]] local0=[[-1.5,0.5],[2,-3]]")[1]
+    assert float(printed(out, "mean_in_system")) == pytest.approx(0.6, rel=1e-9)  # a server that breaks down
+
+
+def test_a_grid_of_mean_times_and_of_capacities_with_and_without_a_limit(qjax_):
+    Path("limits.toml").write_text(
+        'model = "MultiServer"\nmeasures = ["mean_in_system"]\n[parameters]\narrival_rate = 1\nservers = 1\n[grid]\n'
+        "mean_service_time = { start = 0, stop = 0.5, num = 3 }\ncapacity = [1, inf]"
+    )
+    assert qjax_("run limits.toml --out limits.nc")[0] == 0
+    with xr.open_dataset("limits.nc") as saved:
+        assert saved.service_rate.values.tolist() == [float("inf"), 4, 2]
+        assert saved.status[0].values.tolist() == [qjax.Status.INVALID] * 2
+        assert saved.mean_in_system[1:].values.ravel() == pytest.approx([1 / 5, 1 / 3, 1 / 3, 1], rel=1e-13)
+
+
+def test_a_row_whose_values_do_not_go_together_says_why(qjax_):
+    Path("sizes.csv").write_text("servers,capacity\n2,3\n3,2\n")
+    status, out, _ = qjax_("solve MultiServer arrival_rate=1 service_rate=1 --points sizes.csv")
+    assert status == 0 and "must be at least servers (3), not 2" in out
 
 
 def test_a_long_sweep_is_summarised(qjax_):

@@ -68,7 +68,7 @@ def edit(old, new):
 def test_it_is_described(qjax_):
     status, out, _ = qjax_("models study/queue.py:Repairable")
     assert status == 0
-    assert all(text in out for text in ["A server that fails", "repair_rate", "mean_repair_time", "mean_in_system"])
+    assert all(text in out for text in ["A server that fails", "repair_rate", "mean_repair_time", "flow_served"])
 
 
 def test_it_is_solved(qjax_):
@@ -113,16 +113,16 @@ def test_a_wrong_name(qjax_, name, message):
         ("import qjax", "raise SystemExit", "line 1: SystemExit"),
         ("def transitions", "def transition", "Repairable is not complete; define its transitions"),
         ("failure_rate: qjax.Rate", "failure_rate: float", "annotate failure_rate as"),
-        ("self.repair_rate", "self.repair", "queue.py, line 21: AttributeError"),
+        ("self.repair_rate", "self.repair", "queue.py, line 21"),
         ('yield n, "down"', 'yield n, "dwon"', "'dwon'"),
-        ("if n > 0:", "if True:", "below level 0"),
+        ("if n > 0:", "if True:", "leads to level -1"),
     ],
 )
 def test_a_fault_in_the_file_is_one_line(qjax_, command, old, new, message):
     edit(old, new)
     status, out, err = qjax_(command)
     assert (status, out, err.count("\n")) == (2, "", 1)
-    assert message in err
+    assert message in err and "method" not in err
 
 
 @pytest.mark.slow
@@ -139,3 +139,34 @@ def test_workers_that_lack_the_file_solve_and_optimise_it(qjax_):
     assert xr.open_zarr("spec.zarr").mean_in_system[1] == pytest.approx(mean_in_system(2), rel=1e-12)
     for λ, μ in zip([1, 2], xr.open_zarr("best.zarr").service_rate.values, strict=True):
         assert (mean_in_system(λ, μ - 1e-5) - mean_in_system(λ, μ + 1e-5)) / 2e-5 == pytest.approx(2, rel=1e-6)
+
+
+LOSS = """\
+import qjax
+
+
+class Loss(qjax.Chain):
+    arrival_rate: qjax.Rate
+    servers: int
+    phases = property(lambda self: range(self.servers + 1))
+
+    def transitions(self, n, busy):
+        yield n, min(busy + 1, self.servers), self.arrival_rate, "lost" if busy == self.servers else "taken"
+        if busy:
+            yield n, busy - 1, busy
+
+    def in_system(self, n, busy):
+        return busy
+"""
+
+
+@pytest.mark.slow
+def test_an_integer_that_sets_the_phases_is_swept_and_optimised(qjax_):
+    Path("loss.py").write_text(LOSS)
+    start = 'model = "loss.py:Loss"\n[parameters]\narrival_rate = 1\n'
+    Path("grid.toml").write_text(start + "[grid]\nservers = [3, 2]")
+    Path("best.toml").write_text(start + '[minimize]\ncost = "servers + 10*flow_lost"\nover.servers = [2, 4]')
+    assert qjax_("run grid.toml --out grid.nc")[0] == qjax_("run best.toml --out best.nc")[0] == 0
+    with xr.open_dataset("grid.nc") as grid, xr.open_dataset("best.nc") as best:
+        assert grid.share_2.values == pytest.approx([3 / 16, 1 / 5], rel=1e-13)
+        assert (best.servers, best.cost, best.share_2) == pytest.approx((3, 3 + 10 / 16, 3 / 16), rel=1e-13)

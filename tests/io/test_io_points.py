@@ -149,6 +149,7 @@ def test_other_cells_settle_a_decimal_mark(read, text, expected):
         ("T,arival rate\n1,2", "row 1, column B ('arival rate'): is this arrival_rate?"),
         ("lamda\n1", "is this arrival_rate?"),
         ("T,λ (per shift)\n1,2", "is this arrival_rate?"),
+        ("T,λ (thousands/hour)\n1,2", "is this arrival_rate?"),
         ("T,arrival rate in thousands\n1,2", "is this arrival_rate?"),
         ("λ,T\n1,5,2", "row 2, column C: '2' lies beyond the last header"),
         ('name,λ\n"a,1\nb,2', "row 2: a quote is not closed"),
