@@ -164,7 +164,7 @@ class Chain(Model):
         return solver.with_rows(drift.load, self)
 
     def _by_qbd(self) -> Estimate:
-        return self._by_rules(returns.cyclic_reduction)
+        return self._by_rules(returns.by_reduction)
 
     def _by_balance(self) -> Estimate:
         return self._by_rules(None)
@@ -176,7 +176,7 @@ class Chain(Model):
         return Estimate(self._measure(solver.columns_of(self).steady_state(means)), error)
 
     def _pmf(self, size: int) -> Array:
-        return solver.distribution(self, returns.cyclic_reduction, size)
+        return solver.distribution(self, returns.by_reduction, size)
 
 
 class SolvedChain(Chain):

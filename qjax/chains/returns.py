@@ -7,11 +7,13 @@ Both iterations approach H from below, and its rows must add up to those of `up`
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qjax.chains.core_phases import through_the_core
 from qjax.chains.rows import Blocks
 from qjax.numerics.elimination import invert
 from qjax.numerics.loops import epsilon, iterate
@@ -21,10 +23,21 @@ from qjax.numerics.stein import solve_stein
 MAX_REDUCTIONS = 64
 MAX_PLAIN_STEPS = 100_000
 
-Iteration = Callable[[Blocks], tuple[Matrix, Vector]]
+Iteration = Callable[[Blocks], tuple[Any, Vector]]
 
 
-def cyclic_reduction(blocks: Blocks) -> tuple[Matrix, Vector]:
+def by_reduction(blocks: Blocks) -> tuple[Any, Vector]:
+    """H, and the rate missing from each row, by the quickest way. It can be differentiated."""
+    solve = functools.partial(_return_rates, _cyclic_reduction)
+    return through_the_core(solve, blocks) if isinstance(blocks.up, Matrix) else solve(blocks)
+
+
+def by_plain_iteration(blocks: Blocks) -> tuple[Any, Vector]:
+    """The same by the textbook's iteration, on all the phases."""
+    return _return_rates(_plain_iteration, blocks)
+
+
+def _cyclic_reduction(blocks: Blocks) -> tuple[Matrix, Vector]:
     """H, and the rate missing from each row. Each step censors every other level, so it converges quadratically."""
 
     def halve(state: tuple[Blocks, Matrix]) -> tuple[Blocks, Matrix]:
@@ -48,7 +61,7 @@ def cyclic_reduction(blocks: Blocks) -> tuple[Matrix, Vector]:
     return returns, reduced.up.row_sums()
 
 
-def plain_iteration(blocks: Blocks) -> tuple[Matrix, Vector]:
+def _plain_iteration(blocks: Blocks) -> tuple[Matrix, Vector]:
     """H, and the rate missing from each row, by R ← (up + R² down)(−local)⁻¹ from R = 0. It converges linearly."""
     stay = invert(blocks.local, (blocks.down + blocks.up).row_sums())
 
@@ -67,15 +80,15 @@ def plain_iteration(blocks: Blocks) -> tuple[Matrix, Vector]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def return_rates(iteration: Iteration, blocks: Blocks) -> tuple[Matrix, Vector]:
+def _return_rates(iteration: Iteration, blocks: Blocks) -> tuple[Matrix, Vector]:
     """`iteration(blocks)`, differentiated through the equation H = up (−local − H)⁻¹ down, not through its steps."""
     return iteration(blocks)
 
 
-@return_rates.defjvp
+@_return_rates.defjvp
 def _implicitly(iteration: Iteration, primals: tuple[Blocks], tangents: tuple[Blocks]) -> tuple[tuple, tuple]:
     (blocks,), (change,) = primals, tangents
-    returns, missing = return_rates(iteration, blocks)
+    returns, missing = _return_rates(iteration, blocks)
     stay = invert(blocks.local + returns, blocks.down.row_sums())
     rate, passage = blocks.up @ stay, stay @ blocks.down
     leaving = add(*(block.row_sums() for block in change))

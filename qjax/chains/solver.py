@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from qjax.chains.passage import UNROLLED, Passage, descend, looping, totals
-from qjax.chains.repeating import repeating_passage
+from qjax.chains.repeating import RepeatingTail
 from qjax.chains.returns import Iteration
 from qjax.chains.rewards import DOUBT, FIXED, ROUNDINGS, SIZE, TIME, Columns
 from qjax.chains.rows import Rows
@@ -55,8 +55,8 @@ def _passage_from(rows: Rows, start: int, iteration: Iteration | None, *, loops:
         blocks, rewards = rows.row(base, base, base + 1)
         return Passage(blocks.up.cleared(), rewards.cleared(), shrunk, centre)
     blocks = rows.row(start, start, math.inf)[0]
-    stay, earned = repeating_passage(blocks, rows.polynomial(start, start if loops else None), iteration)
-    return Passage(stay @ blocks.down, earned, shrunk, centre)
+    tail = RepeatingTail(blocks, rows.polynomial(start, start if loops else None), iteration)
+    return Passage(tail.stay @ blocks.down, tail.earned() if loops else tail.deferred(), shrunk, centre)
 
 
 def averages(tile: Any, iteration: Iteration | None) -> tuple[list[Array], Array]:

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from qjax.chains.chain import SolvedChain
 from qjax.chains.drift import drift_ratio, rounded_to_one
-from qjax.chains.repeating import repeating_passage
-from qjax.chains.returns import cyclic_reduction
+from qjax.chains.repeating import RepeatingTail
+from qjax.chains.returns import by_reduction
 from qjax.chains.rewards import DOUBT, ROUNDINGS, SIZE, SQUARE, TIME, SteadyState
 from qjax.chains.rows import Blocks
 from qjax.core.kinds import Kind, as_numbers, frozen, is_traced
@@ -134,17 +134,15 @@ class QBD(SolvedChain):
         for column, coefficients in {TIME: [1, 0, 0], SIZE: [1, 1, 0], SQUARE: [1, 3, 2]}.items():
             terms[:, :, column] = np.array(coefficients)[:, None]
         a, b, c = map(Dense, jnp.asarray(terms))
-        stay, earned = repeating_passage(
-            blocks, [a.with_columns({DOUBT + 1: blocks.down.row_sums()}), b, c], cyclic_reduction
-        )
-        falls = stay @ blocks.down
+        tail = RepeatingTail(blocks, [a.with_columns({DOUBT + 1: blocks.down.row_sums()}), b, c], by_reduction)
+        falls = tail.stay @ blocks.down
         bottom = stationary_weights(Dense(self.local0) + blocks.up @ falls, self.phases, lane)
-        sums, empty = (bottom @ blocks.up @ earned)[WHOLE], bottom[WHOLE].sum()
+        sums, empty = (bottom @ blocks.up @ tail.deferred())[WHOLE], bottom[WHOLE].sum()
         scale = 1 / (empty + sums[TIME])
         mean, busy = sums[SIZE] * scale, sums[TIME] * scale
         size = {"mean_in_system": mean, "var_in_system": sums[SQUARE] * scale - mean**2, "prob_empty": empty * scale}
         measures = _with_one_server(size, busy, sums[DOUBT + 1] * scale)
-        matrices = {"R": (blocks.up @ stay).array, "G": falls.array, "pi0": bottom[WHOLE] * scale}
+        matrices = {"R": (blocks.up @ tail.stay).array, "G": falls.array, "pi0": bottom[WHOLE] * scale}
         doubt = lax.stop_gradient(jnp.where(sums[DOUBT] == 0, 0, sums[DOUBT] / sums[SIZE]))
         return Estimate(measures | matrices, doubt + (8 * ROUNDINGS + len(self.up) // 2) * eps)
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 import jax.numpy as jnp
 
 from qjax.chains.chain import Chain
-from qjax.chains.returns import plain_iteration
+from qjax.chains.returns import by_plain_iteration
 from qjax.chains.rewards import SteadyState
 from qjax.core.kinds import PositiveRate, Probability, Rate
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, variance, with_customer_measures
@@ -90,7 +90,7 @@ class RetrialVacation(Chain):
         )
 
     def _by_fixed_point(self) -> Estimate:
-        return self._by_rules(plain_iteration)
+        return self._by_rules(by_plain_iteration)
 
     def _by_closed_form(self) -> Estimate:
         """Theorems 3.2 and 3.3 with r₃ corrected, as generating functions, so that equal eigenvalues do no harm."""

@@ -24,12 +24,14 @@ class Dense:
         return Dense(self.array.T)
 
     def __add__(self, other: "Dense") -> "Dense":
-        return Dense(self.array + other.array)
+        return Dense(self.array + other.array) if isinstance(other, Dense) else NotImplemented
 
     def __sub__(self, other: "Dense") -> "Dense":
         return Dense(self.array - other.array)
 
     def __matmul__(self, other: "Dense") -> "Dense":
+        if not isinstance(other, Dense):
+            return NotImplemented
         return Dense(jnp.matmul(self.array, other.array, precision="highest"))
 
     def __rmatmul__(self, vector: Vector) -> Vector:

@@ -63,6 +63,8 @@ class Inverse:
         return x
 
     def __matmul__(self, other: Matrix) -> Matrix:
+        if not isinstance(other, Matrix):
+            return NotImplemented
         return Matrix.from_rows({j: self._solve(column) for j, column in other.T.rows().items()}).T
 
     def __rmatmul__(self, other: Any) -> Any:

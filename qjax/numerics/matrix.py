@@ -69,12 +69,16 @@ class Matrix:
         return Matrix({(j, i): x for (i, j), x in self.entries.items()})
 
     def __add__(self, other: "Matrix") -> "Matrix":
+        if isinstance(other, Deferred):
+            return NotImplemented
         return Matrix(collect([*self.entries.items(), *other.entries.items()]))
 
     def __sub__(self, other: "Matrix") -> "Matrix":
         return self + Matrix({key: -x for key, x in other.entries.items()})
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
+        if isinstance(other, Deferred):
+            return NotImplemented
         return Matrix.from_rows({i: row @ other for i, row in self.rows().items()})
 
     def __rmatmul__(self, vector: Vector) -> Vector:
@@ -122,6 +126,19 @@ class Matrix:
     @classmethod
     def tree_unflatten(cls, keys: tuple[tuple[int, int], ...], values: Iterable[Any]) -> "Matrix":
         return cls(dict(zip(keys, values, strict=True)))
+
+
+class Deferred:
+    """A matrix known only by its product with a row vector. Sums and products with it cost nothing until then."""
+
+    def __init__(self, product: Callable[[Vector], Vector]) -> None:
+        self._product = product
+
+    def __rmatmul__(self, left: Any) -> Any:
+        return self._product(left) if isinstance(left, dict) else Deferred(lambda row: self._product(row @ left))
+
+    def __radd__(self, other: Any) -> "Deferred":
+        return Deferred(lambda row: add(row @ other, self._product(row)))
 
 
 def _map_matrices(function: Callable[..., Matrix], *trees: Matrices) -> Matrices:
