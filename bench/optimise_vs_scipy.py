@@ -10,7 +10,9 @@ import statistics
 
 import numpy as np
 import scipy.optimize
-from common import describe_machine, most_queue_mean, seconds
+from common import describe_machine, seconds
+from peers import IN_SERVICE, most_queue_mean
+from problems import retrial_blocks
 
 import qjax
 from qjax.models import RetrialVacation
@@ -25,7 +27,8 @@ def cost(queue: RetrialVacation, solution: qjax.Solution) -> float:
 
 def scipy_cost(λ: float, q: float) -> float:
     def objective(x: np.ndarray) -> float:
-        return 5 * most_queue_mean(λ, x[0], 0.5, 2.0, q, 0.2, x[1], 0.8) + 3 * x[0] + 2 * x[1]
+        blocks = retrial_blocks(λ, x[0], 0.5, 2.0, q, 0.2, x[1], 0.8)
+        return 5 * most_queue_mean(blocks, IN_SERVICE) + 3 * x[0] + 2 * x[1]
 
     saturating = λ * (λ + 2) / 2
     bounds = [(max(0.5, 1.01 * saturating), 20), OVER["vacation_end_rate"]]

@@ -17,7 +17,7 @@ _ON_BOUND = {-1: "on its lower bound", 0: "", 1: "on its upper bound"}
 def record_html(record: Any) -> str:
     """A row for each parameter of a model or a law."""
     rows = [(name, p.symbol, _shown(getattr(record, name)), p.meaning) for name, p in record.parameters.items()]
-    return _table(type(record).__name__, ("parameter", "symbol", "value", "meaning"), rows)
+    return html_table(type(record).__name__, ("parameter", "symbol", "value", "meaning"), rows)
 
 
 def solution_html(solution: Any) -> str | None:
@@ -26,7 +26,7 @@ def solution_html(solution: Any) -> str | None:
         return None
     rows = [(name, _shown(value)) for name, value in solution.measures.items()]
     rows += [("status", solution._verdict()), ("error", _shown(solution.error, 2)), ("method", solution.method)]
-    return _table("Solution", ("measure", "value"), rows)
+    return html_table("Solution", ("measure", "value"), rows)
 
 
 def optimum_html(optimum: Any) -> str | None:
@@ -47,7 +47,7 @@ def optimum_html(optimum: Any) -> str | None:
                 rows.append((name, "binds", f"shadow price {price}"))
             else:
                 rows.append((name, "holds", f"with {_shown(slack, 6)} to spare"))
-    return _table("Optimum", ("", "value", "note"), rows)
+    return html_table("Optimum", ("", "value", "note"), rows)
 
 
 def _is_status(value: Any) -> bool:
@@ -64,7 +64,7 @@ def _shown(value: Any, digits: int = 10) -> str:
     return f"{text}, shape {array.shape}" if "..." in text else text
 
 
-def _table(caption: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def html_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """The columns that hold anything. Its classes keep a notebook from typesetting a `$` in a cell."""
     rows = list(rows)
     kept = [i for i in range(len(header)) if any(row[i] for row in rows)]

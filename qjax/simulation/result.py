@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-from qjax.core.display import _table
+from qjax.core.display import html_table
 from qjax.core.names import unknown
 
 UNSETTLED = "the run is too short for the queue to forget its start, so the intervals may miss; pass more events"
@@ -77,7 +77,7 @@ class Simulation:
 
     def _repr_html_(self) -> str:
         header, *rows = self._rows()
-        return _table(self._caption(), header, rows)
+        return html_table(self._caption(), header, rows)
 
     def _rows(self) -> list[tuple[str, ...]]:
         rows = [(name, *x._cells()) for name, x in self.measures.items()]

@@ -32,6 +32,7 @@ def identify(plan: Plan) -> Identity:
     identity |= {f"parameter {axis.path}": _summary(axis.labels) for axis in design.axes}
     if design.index is not None:
         identity["index"] = _summary(design.index)
+    identity |= {f"column {name}": _summary(x) for name, x in design.table.items() if name not in swept}
     if isinstance(design, Sampled):
         identity |= design.description
     variables = task.variables(queue)

@@ -79,6 +79,7 @@ def create(root: Path, plan: Plan, header: Header) -> None:
         )
     own = {_FORMAT: FORMAT} | dict(zip((_SWEEP, _PACKAGES, _CHUNKS), map(json.dumps, header), strict=True))
     columns = [axis.path for axis in plan.design.axes if axis.path not in plan.design.sizes]
+    columns += [str(name) for name in frame.coords if name not in frame.dims and name not in columns]
     group.attrs.update(own | ({"coordinates": " ".join(columns)} if columns else {}))
     with warnings.catch_warnings():  # zarr warns that this is not standard yet, and xarray warns if it is left out
         warnings.filterwarnings("ignore", "Consolidated metadata")

@@ -14,7 +14,6 @@ from typing import Any
 import jax
 import numpy as np
 
-import qjax
 from qjax.core.kinds import is_traced
 
 _Seen = dict[int, tuple[int, Any]]  # by id: a serial number, and the object, held so that its id is not used again
@@ -147,7 +146,7 @@ def _package(value: Any) -> str:
 @functools.cache
 def _is_installed(file: str) -> bool:
     folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    folders += [folder for package in (qjax, jax, np) for folder in package.__path__]
+    folders += [folder for package in (sys.modules["qjax"], jax, np) for folder in package.__path__]
     if not Path(file).is_absolute():
         return file.startswith("<frozen")
     return any(Path(file).resolve().is_relative_to(Path(folder).resolve()) for folder in folders)

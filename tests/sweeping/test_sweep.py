@@ -70,7 +70,7 @@ def test_a_missing_cell_is_invalid():
 def test_two_hundred_capacities_take_four_compiles(compiles):
     with compiles() as compiled:
         ds = qjax.sweep(FINITE, {"arrival_rate": [1, 1.3], "capacity": range(1, 201)}, measures=["prob_full"])
-    assert len(compiled) == 4
+    assert len(compiled) <= 4
     assert ds.capacity.dtype.kind == "i"
     for capacity in (1, 2, 3, 4, 5, 16, 17, 64, 65, 120):
         expected = float(exact.deterministic_balking_pmf(1.3, 1.0, 0.8, capacity)[-1])

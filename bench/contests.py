@@ -1,0 +1,134 @@
+"""Each comparison: our side, its rivals, and the ratio that we aim for."""
+
+import functools
+import itertools
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import loops
+import numpy as np
+import peers
+import problems
+from problems import Points, first_rows
+from threadpoolctl import threadpool_limits
+
+import qjax
+from qjax.models import QBD, DeterministicBalking, RetrialVacation
+
+MANY = 2_000_000
+
+
+class Side(NamedTuple):
+    """`run` does the work for so many `points`. It returns their mean sizes, or None if there is nothing to compare."""
+
+    name: str
+    points: int
+    run: Callable[[], Any]
+
+
+class Contest(NamedTuple):
+    """The ratio is the fastest rival's time over ours, or with `at_most` ours over the rival's."""
+
+    work: str
+    ours: Side
+    rivals: list[Side]
+    target: float
+    at_most: bool = False
+
+
+def swept(model: Any, points: Points, name: str = "qjax", fixed: Any = None, **options: Any) -> Side:
+    queue = model(*first_rows(points, 1)[0], **fixed or {})
+    options = {"measures": ["mean_in_system"], "progress": False} | options
+    count = len(next(iter(points.values())))
+    return Side(name, count, lambda: qjax.sweep(queue, points=points, **options).mean_in_system.values)
+
+
+def looped(name: str, function: Callable[..., float], rows: list[Any]) -> Side:
+    return Side(name, len(rows), lambda: np.array([function(*row) for row in rows]))
+
+
+def qbd_peers(blocks: list[problems.Blocks], extra: Any = None, threads: tuple[int, ...] = (1,)) -> list[Side]:
+    """The blocks are made beforehand, outside the peers' time."""
+
+    def run(mean: Any, limit: int) -> np.ndarray:
+        with threadpool_limits(limit):
+            return np.array([mean(parts, extra) for parts in blocks])
+
+    solvers = {"most-queue": peers.most_queue_mean, "LINE": peers.line_mean}
+    pairs = itertools.product(solvers.items(), threads)
+    return [Side(name, len(blocks), functools.partial(run, mean, limit)) for (name, mean), limit in pairs]
+
+
+def retrial() -> Iterator[Contest]:
+    points = problems.retrial_points(MANY)
+    ours, blocks = swept(RetrialVacation, points), [problems.retrial_blocks(*row) for row in first_rows(points, 20_000)]
+    yield Contest("RetrialVacation, one measure", ours, qbd_peers(blocks[:1500], peers.IN_SERVICE), 2500)
+    stacks = [np.stack(column) for column in zip(*blocks, strict=True)]
+    obvious = Side("vmap of cyclic reduction", len(blocks), lambda: np.asarray(peers.obvious_jax_mean(*stacks)))
+    yield Contest("the same", ours, [obvious], 150)
+
+
+def own_chains() -> Iterator[Contest]:
+    points = problems.wearing_points(MANY // 2)
+    blocks = [problems.wearing_blocks(*row) for row in first_rows(points, 1500)]
+    yield Contest("a user's sparse 5-phase Chain", swept(problems.Wearing, points), qbd_peers(blocks), 1000)
+    points = problems.wearing_points(50_000, impatient=True)
+    line = looped("LINE ldqbd", functools.partial(peers.line_crowded_mean, capacity=199), first_rows(points, 30))
+    ours = swept(problems.Crowded, points, fixed={"capacity": 199})
+    yield Contest("level-dependent, 5 phases, 200 levels", ours, [line], 100)
+
+
+def other_models() -> Iterator[Contest]:
+    for model, loop, fixed in [
+        ("BatchVacation", loops.batch_vacation, {}),
+        ("DeterministicBalking", functools.partial(loops.deterministic_balking, capacity=50), {"capacity": 50}),
+        ("ImpatientVacation", loops.impatient_vacation, {}),
+        ("SlottedRetrial", loops.slotted_retrial, {"service": problems.SLOTS}),
+    ]:
+        points = problems.other_points(model, MANY)
+        numba = Side("Numba", MANY, functools.partial(loop, *points.values()))
+        yield Contest(model, swept(getattr(qjax.models, model), points, fixed=fixed), [numba], 1.5)
+    points = problems.other_points("DeterministicBalking", MANY)
+    line = looped("LINE qsys_mapg1k", functools.partial(peers.line_finite_mean, capacity=50), first_rows(points, 30))
+    ours = swept(DeterministicBalking, points, fixed={"capacity": 50})
+    yield Contest("DeterministicBalking, capacity 50", ours, [line], 10_000)
+
+
+def dense() -> Iterator[Contest]:
+    for size, count, target in (20, 2000, 4), (100, 100, 1.2):
+        stacks = problems.dense_blocks(count, size)
+        ours = Side("qjax", count, lambda stacks=stacks: np.asarray(QBD(*stacks).solve().mean_in_system))
+        rivals = qbd_peers(list(zip(*stacks, strict=True))[: count // 2], threads=(1, 2))
+        yield Contest(f"dense QBD, {size} phases", ours, rivals, target)
+
+
+def extras() -> Iterator[Contest]:
+    points = problems.retrial_points(MANY)
+    plain = swept(RetrialVacation, points, "one measure")
+    yield Contest(
+        "a measure and its 8 slopes", swept(RetrialVacation, points, gradients=list(points)), [plain], 6, True
+    )
+    yield Contest("every measure", swept(RetrialVacation, points, measures=None), [plain], 2, True)
+    hard = swept(RetrialVacation, problems.retrial_points(MANY, hard=True))
+    ours = hard._replace(run=lambda: hard.run() is None or None)
+    yield Contest("1% at load 0.999, 10% unstable", ours, [plain._replace(name="without them")], 1.5, True)
+
+
+def latency() -> Iterator[Contest]:
+    rows = first_rows(problems.retrial_points(MANY), 1000)
+    ours = looped("qjax", lambda *row: float(RetrialVacation(*row).solve().mean_in_system), rows)
+    rival = qbd_peers([problems.retrial_blocks(*row) for row in rows], peers.IN_SERVICE)[0]
+    yield Contest("one warm scalar solve", ours, [rival], 1)
+
+    def process(name: str, *command: Any) -> Side:
+        return Side(name, 1, lambda: subprocess.run(command, check=True, capture_output=True) and None)
+
+    values = [f"{name}={x[0]}" for name, x in problems.retrial_points(1).items()]
+    ours = process("qjax", Path(sys.executable).with_name("qjax"), "solve", "RetrialVacation", *values)
+    yield Contest("a cold qjax solve", ours, [process("import jax", sys.executable, "-c", "import jax")], 4, True)
+
+
+GROUPS = {group.__name__: group for group in (retrial, own_chains, other_models, dense, extras, latency)}
