@@ -28,7 +28,7 @@ def truncated_passage(rows: Rows, start: int) -> Passage:
     """
     size, eps = rows.structure.size, epsilon(rows.lanes)
     most = max(MAX_DEPTH * 64 // max(size**2, 64), LEAST_MAX_DEPTH)
-    cut_at = jax.jit(functools.partial(_cut_at, rows, start))
+    cut_at = functools.partial(_cut_at, rows, start)
 
     def deepen(state: tuple[Array, Array, Passage]) -> tuple[Array, Array, Passage]:
         depth = jnp.where(unfinished(state), state[0], jnp.nan)
@@ -46,7 +46,7 @@ def truncated_passage(rows: Rows, start: int) -> Passage:
 
     depth = jnp.maximum(2 * (last_overload(rows, start) - start), 0) + FIRST_DEPTH + 2 * size
     depth = jnp.where(depth <= most, depth, jnp.nan)
-    nothing = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), cut_at.eval_shape(depth))
+    nothing = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), jax.eval_shape(cut_at, depth))
     passage = iterate(deepen, (depth, depth, nothing), unfinished=unfinished, limit=100)[2]
     doubt = add(passage.earned.column(DOUBT), passage.earned.column(EDGE))
     return passage._replace(earned=passage.earned.with_columns({DOUBT: doubt}))

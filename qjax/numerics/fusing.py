@@ -19,13 +19,15 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import ad, batching, mlir
 
+from qjax.numerics.tidying import tidy
+
 _ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 # What XLA can put inside such a kernel. Library calls cannot go there, and a large reduction becomes one.
 _PLAIN = """
     abs add and asinh broadcast_in_dim case ceil clamp compare concatenate convert cosh divide dynamic_slice
     dynamic_update_slice exponential exponential_minus_one floor if iota is_finite log log_plus_one maximum minimum
-    multiply negate not optimization_barrier or pad power remainder reshape return reverse rsqrt select sign sinh slice
+    map multiply negate not optimization_barrier or pad power reduce_precision remainder reshape return reverse rsqrt select sign sinh slice
     sqrt square subtract tanh transpose while xor
 """.split()  # noqa: SIM905
 _LARGEST = 1024  # numbers in an argument, a constant or a reduction
@@ -93,6 +95,7 @@ def _lower(context: Any, value: Any, *_: Any, result: bool) -> list[Any]:
     if result and call is not None and call.name == "func.call" and "qjax.seen" not in call.attributes:
         call.attributes["qjax.seen"] = ir.UnitAttr.get()
         if tuple(module.platforms) == ("cpu",) and _small(call.operands) and _fusible(call, module.symbol_table, set()):
+            tidy(module.symbol_table[call.attributes["callee"].value], module.symbol_table)
             call.attributes["callee"] = _through_a_kernel(module, call)
     return [value]
 
