@@ -72,9 +72,12 @@ def retrial() -> Iterator[Contest]:
 
 
 def own_chains() -> Iterator[Contest]:
+    points = problems.resting_points(MANY)
+    blocks = [problems.resting_blocks(*row) for row in first_rows(points, 1500)]
+    yield Contest("a user's 5-phase Chain that stays sparse", swept(problems.Resting, points), qbd_peers(blocks), 1000)
     points = problems.wearing_points(MANY // 2)
     blocks = [problems.wearing_blocks(*row) for row in first_rows(points, 1500)]
-    yield Contest("a user's sparse 5-phase Chain", swept(problems.Wearing, points), qbd_peers(blocks), 1000)
+    yield Contest("one that fills in", swept(problems.Wearing, points), qbd_peers(blocks), 1000)
     points = problems.wearing_points(50_000, impatient=True)
     line = looped("LINE ldqbd", functools.partial(peers.line_crowded_mean, capacity=199), first_rows(points, 30))
     ours = swept(problems.Crowded, points, fixed={"capacity": 199})

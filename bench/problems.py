@@ -56,7 +56,7 @@ CYCLE = np.roll(np.eye(5), 1, axis=1)
 
 
 class Wearing(qjax.Chain):
-    """A server that wears through four speeds, breaks, and is repaired. Every phase leads to every other."""
+    """A server that wears through four speeds, breaks, and is repaired. Its blocks fill in completely."""
 
     arrival_rate: qjax.Rate
     service_rate: qjax.Rate
@@ -80,6 +80,42 @@ class Crowded(Wearing):
     def transitions(self, n: Any, worn: int) -> Iterator[tuple[Any, ...]]:
         yield from (move for move in super().transitions(n, worn) if move[0] <= self.capacity)
         yield n - 1, worn, n * self.impatience_rate
+
+
+class Resting(qjax.Chain):
+    """A server that may rest when it is idle, and break when it is busy. It serves in one phase only."""
+
+    arrival_rate: qjax.Rate
+    service_rate: qjax.Rate
+    failure_rate: qjax.Rate
+    repair_rate: qjax.Rate
+    phases = ("resting", "setup", "serving", "broken", "testing")
+
+    def transitions(self, n: Any, phase: str) -> Iterator[tuple[Any, ...]]:
+        yield n + 1, phase, self.arrival_rate
+        if phase != "serving":
+            yield n, {"resting": "setup", "broken": "testing"}.get(phase, "serving"), self.repair_rate
+        elif n > 0:
+            yield n - 1, "serving", self.service_rate
+            yield n, "broken", self.failure_rate
+        else:
+            yield n, "resting", self.failure_rate
+
+
+def resting_points(count: int) -> Points:
+    uniform = np.random.default_rng(4).uniform
+    μ, failure, repair = uniform(1, 3, count), uniform(0.1, 1, count), uniform(0.5, 3, count)
+    λ = uniform(0.05, 0.95, count) * μ / (1 + 2 * failure / repair)
+    return {"arrival_rate": λ, "service_rate": μ, "failure_rate": failure, "repair_rate": repair}
+
+
+def resting_blocks(λ: float, μ: float, failure: float, repair: float) -> Blocks:
+    up, down, local = λ * np.eye(5), np.diag([0, 0, μ, 0, 0]), np.zeros((5, 5))
+    local[[0, 1, 2, 3, 4], [1, 2, 3, 4, 2]] = repair, repair, failure, repair, repair
+    local -= np.diag((down + local + up).sum(axis=1))
+    local0 = local + down
+    local0[2, [0, 3]] = failure, 0
+    return down, local, up, local0
 
 
 def wearing_points(count: int, impatient: bool = False) -> Points:

@@ -64,7 +64,8 @@ def _in_the_limit(rows: Rows) -> Array:
         return (jnp.where(distinct | (~clear & ~jnp.isnan(ratio)), n, level), clear | distinct), None
 
     level = lax.scan(climb, (rows.lanes + start, rows.lanes != 0), rungs)[0][0]
-    return _at_level(rows, lax.stop_gradient(level))
+    ratio = _at_level(rows, lax.stop_gradient(level))
+    return jnp.where(ratio < 2.0 ** (-0.6 * digits), 0, ratio)  # so little is what is left of a limit of 0
 
 
 def _at_level(rows: Rows, n: Array) -> Array:

@@ -80,9 +80,7 @@ class Record:
             values = inspect.signature(type(self)).bind_partial(*args, **values).arguments
         if missing := [name for name, p in self.parameters.items() if p.required and name not in values]:
             raise ArgumentError(f"{title} needs a value for {', '.join(missing)}")
-        vars(self).update(
-            {name: p.convert(name, values.get(name, p.default)) for name, p in self.parameters.items()}
-        )
+        vars(self).update({name: p.convert(name, values.get(name, p.default)) for name, p in self.parameters.items()})
         self._check()
 
     def _check(self) -> None:

@@ -3,7 +3,7 @@
 With A the number who join during one service, qₙ₊₁ P(A=0) = q₀ P(A>n) + Σᵢ qᵢ P(A>n−i+1).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +12,8 @@ from qjax.numerics import series
 from qjax.numerics.counts import Tails
 from qjax.numerics.loops import count_down, select
 from qjax.numerics.running import Spread, products
+
+STRIDE = 8
 
 
 class TimeWeights(NamedTuple):
@@ -27,7 +29,7 @@ class _Departures(NamedTuple):
     """Weights of the number that a departure leaves behind, scaled so that those from 1 up add to 1."""
 
     empty: Array
-    recent: Array  # from the top level down; level 1 includes level 0, since both start the same service
+    ahead: Array  # the sum on the right for the next level and for those after it, over the levels so far
     occupied: Spread
 
 
@@ -38,7 +40,13 @@ class Embedded(NamedTuple):
 
     def time_weights(self, capacity: Array) -> TimeWeights:
         """The steady state for each lane's own capacity. Differentiate it in forward mode."""
-        q = count_down(lambda _, q: self._next_level(q), self._first_level(), capacity - 2)
+        reach = self._reach()
+        padded = series.resized(reach, len(reach) + STRIDE)
+        steps = jnp.maximum(capacity - 2, 0)
+        q = count_down(
+            lambda _, q: self._next_level(q, reach), self._first_level(), steps - STRIDE * jnp.floor(steps / STRIDE)
+        )
+        q = count_down(lambda _, q: self._next_levels(q, padded), q, jnp.floor(steps / STRIDE))
         full, one = self._overflow(q), jnp.ones_like(q.empty)
         return select(
             capacity == 1,
@@ -51,26 +59,42 @@ class Embedded(NamedTuple):
         one = jnp.ones_like(self.arrivals.none)[None]
         if capacity == 1:
             return jnp.concatenate([one, self.arrivals.excess[:1]])
+        reach = self._reach()
         q, (old, new) = lax.scan(
-            lambda q, _: (self._next_level(q), self._shares(q)), self._first_level(), length=capacity - 2
+            lambda q, _: (self._next_level(q, reach), self._shares(q)), self._first_level(), length=capacity - 2
         )
         between = jnp.concatenate([one, new]) * products(jnp.concatenate([old, one]), reverse=True)
         return jnp.concatenate([q.empty[None], between, self._overflow(q)[None]])
 
     def _first_level(self) -> _Departures:
         none, more_than, _ = self.arrivals
-        recent = series.resized(1 / more_than[:1], len(more_than) - 1)
-        return _Departures(none / more_than[0], recent, Spread.at_zero(none))
+        # Level 1 counts with level 0, since both start the same service.
+        return _Departures(none / more_than[0], self._reach() / more_than[0], Spread.at_zero(none))
+
+    def _reach(self) -> Array:
+        """P(A > k) from k = 1. The last entry stands for all that follow, so that they add up to the overflow."""
+        return jnp.concatenate([self.arrivals.more_than[1:-1], self.arrivals.excess[-1:]])
 
     def _shares(self, q: _Departures) -> tuple[Array, Array]:
         """The shares of the old levels and of the next one, once that is added."""
-        none, crossing = self.arrivals.none, series.inner(q.recent, self.arrivals.more_than[1:])
+        none, crossing = self.arrivals.none, q.ahead[0]
         return none / (none + crossing), crossing / (none + crossing)
 
-    def _next_level(self, q: _Departures) -> _Departures:
+    def _next_level(self, q: _Departures, reach: Array) -> _Departures:
         old, new = self._shares(q)
-        return _Departures(q.empty * old, series.shifted(q.recent * old, new), q.occupied.extended(old, new))
+        ahead = series.resized(q.ahead[1:], len(q.ahead)) * old + reach * new
+        return _Departures(q.empty * old, ahead, q.occupied.extended(old, new))
+
+    def _next_levels(self, q: _Departures, reach: Array) -> _Departures:
+        """`STRIDE` levels, with one pass over the long sums. `reach` is longer by as many zeros."""
+        ahead, q, weights = q.ahead, q._replace(ahead=q.ahead[:STRIDE]), list[Any]([1.0])
+        for _ in range(STRIDE):
+            old, new = self._shares(q)
+            q, weights = self._next_level(q, reach[: len(q.ahead)]), [*(weight * old for weight in weights), new]
+        earlier = series.resized(ahead[STRIDE:], len(ahead)) * weights[0]
+        added = (reach[STRIDE - j :][: len(ahead)] * weights[j] for j in range(1, STRIDE + 1))
+        return q._replace(ahead=sum(added, earlier))
 
     def _overflow(self, q: _Departures) -> Array:
         """The mean number turned away during one service."""
-        return series.inner(q.recent, self.arrivals.excess[1:])
+        return series.summed(q.ahead)

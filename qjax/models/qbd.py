@@ -26,7 +26,7 @@ from qjax.numerics.dense import Dense
 from qjax.numerics.elimination import stationary_weights
 from qjax.numerics.loops import epsilon
 from qjax.numerics.matrix import WHOLE
-from qjax.numerics.tiles import map_lanes
+from qjax.numerics.tiles import map_lanes, on_every_core
 
 MAX_PHASES = 2048
 MATRICES = "R", "G", "pi0"
@@ -90,7 +90,11 @@ class QBD(SolvedChain):
     def solve(self, method: str | None = None, tol: float | None = None) -> Solution:
         """The steady state, with `R`, `G` and `pi0`. Axes before a block's last two are points, and broadcast."""
         self.choose_method(method)
-        return _solve(prepared(self), tolerance(tol))
+        queue, tol = prepared(self), tolerance(tol)
+        shape = np.broadcast_shapes(*(block.shape for block in jax.tree.leaves(queue)))
+        if is_traced((queue, tol)) or len(shape) == 2:
+            return _solve(queue, tol)
+        return on_every_core(lambda part: _solve(part, tol), jax.tree.map(lambda x: np.broadcast_to(x, shape), queue))
 
     def pmf(self, size: int, tol: float | None = None) -> Array:
         size, solution = checked_size(size), self.solve(tol=tol)

@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qjax.numerics.fusing import as_one_kernel
 from qjax.numerics.matrix import WHOLE, Vector
+
+LARGEST_WHOLE = 30  # rows of a matrix that is inverted in one piece
 
 
 @jax.tree_util.register_dataclass
@@ -82,6 +85,10 @@ def gauss_jordan(rates: Array, plus: Array, minus: Array, gross: Array) -> tuple
     The matrix has the off-diagonal entries −`rates`, the row sums `plus` − `minus`, and also the diagonal
     `gross` − diag(`rates`). Where `minus` is 0, nothing is subtracted.
     """
+    return as_one_kernel(_eliminated)(rates, plus, minus, gross)
+
+
+def _eliminated(rates: Array, plus: Array, minus: Array, gross: Array) -> tuple[Array, Array]:
     size = len(rates)
     columns = jnp.arange(size + 2)
 
@@ -109,9 +116,18 @@ def _slope_of_inverse(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -
     return (inverse, cancelled), ((Dense(inverse) @ change @ Dense(inverse)).array, jnp.zeros_like(cancelled))
 
 
-def dense_inverse(rates: Dense, exits: Array) -> Dense:
-    zero = jnp.zeros_like(exits)
-    return Dense(gauss_jordan(rates.off_diagonal().array, exits, zero, zero)[0])
+def dense_inverse(rates: Dense, exits: Array, halvings: int = 2) -> Dense:
+    """See `elimination.invert`. A large matrix is inverted by halves, which turns most of the work into products."""
+    if len(exits) <= LARGEST_WHOLE or not halvings:
+        zero = jnp.zeros_like(exits)
+        return Dense(gauss_jordan(rates.off_diagonal().array, exits, zero, zero)[0])
+    half = len(exits) // 2
+    (a, b), (c, d) = (map(Dense, jnp.split(rows, [half], axis=1)) for rows in jnp.split(rates.array, [half]))
+    first = dense_inverse(a, exits[:half] + b.row_sums()[WHOLE], halvings - 1)
+    onward, back = first @ b, c @ first
+    second = dense_inverse(d + c @ onward, exits[half:] + (back.array * exits[:half]).sum(axis=1), halvings - 1)
+    corner = onward @ second
+    return Dense(jnp.block([[(first + corner @ back).array, corner.array], [(second @ back).array, second.array]]))
 
 
 def dense_stationary(rates: Dense, states: list[int]) -> Vector:

@@ -24,9 +24,8 @@ def shifted(series: Array, first: Any = 0.0) -> Array:
     return jnp.concatenate([jnp.broadcast_to(first, series.shape[1:]).astype(series.dtype)[None], series[:-1]])
 
 
-def inner(a: Array, b: Array) -> Array:
-    """Σ aₙ bₙ. Added in pairs, it rounds less than a running sum, and stays elementwise across the lanes."""
-    terms = a * b
+def summed(terms: Array) -> Array:
+    """The sum over the first axis. Added in pairs, it rounds less than a running sum, and stays elementwise."""
     while (size := len(terms)) > 1:
         terms = terms[: (size + 1) // 2] + resized(terms[(size + 1) // 2 :], (size + 1) // 2)
     return terms[0]

@@ -92,6 +92,8 @@ def _store(value: Any, following: Any) -> None:
     """
     with ir.InsertionPoint(following):
         stored = stablehlo.MapOp(value.type, [value], ir.DenseI64ArrayAttr.get(list(range(value.type.rank))))
-    with ir.InsertionPoint(block := stored.regions[0].blocks.append(ir.RankedTensorType.get([], value.type.element_type))):
+    with ir.InsertionPoint(
+        block := stored.regions[0].blocks.append(ir.RankedTensorType.get([], value.type.element_type))
+    ):
         stablehlo.return_([stablehlo.reduce_precision(stablehlo.reduce_precision(block.arguments[0], 11, 52), 11, 52)])
     value.replace_all_uses_except(stored.results[0], stored.operation)

@@ -3,11 +3,14 @@
 On a CPU a tile fits the first-level cache, and a slow point holds up only its own tile. A GPU wants one wide batch.
 """
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 TILE = 64
@@ -45,3 +48,24 @@ def map_lanes(function: Callable[[Any, Array], Any], tile: Any, lanes: Array) ->
         return jax.tree.map(lambda x: x[..., None], unless_off(jax.tree.map(lambda x: x[..., 0], (tile, lanes))))
     results = lax.map(unless_off, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (tile, lanes)))
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), results)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_every_core(function: Callable[[Any], Any], stacks: Any) -> Any:
+    """A compiled function that maps over the first axis of NumPy `stacks`, run on equal parts of them at once."""
+    size = len(jax.tree.leaves(stacks)[0])
+    each = -(-size // cores())
+    if jax.default_backend() != "cpu" or each == size:
+        return function(stacks)
+
+    def part(start: int) -> Any:
+        first = min(start, size - each)  # the last part overlaps, so that all have one shape and share their code
+        results = function(jax.tree.map(lambda x: x[first : first + each], stacks))
+        return jax.tree.map(lambda x: np.asarray(x)[start - first :], results)
+
+    with ThreadPoolExecutor(cores()) as pool:
+        parts = pool.map(part, range(0, size, each))
+        return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)), *parts)

@@ -1,15 +1,14 @@
 """Fitting a sweep's batches to the hardware: small tiles on a CPU, one wide batch on each GPU."""
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
-from qjax.numerics.tiles import TILE
+from qjax.numerics.tiles import TILE, cores
 from qjax.sweeping.kernel import Batch
 
-CPU_LANES = 32_768
+CPU_LANES = 65_536
 TRIAL_LANES, MOST_LANES = 1024, 2**20
 FEEDERS = 2  # threads, so that one prepares a batch while the other's runs
 MEMORY_SHARE = 0.25  # of a device, for each feeder's batch
@@ -25,9 +24,7 @@ class Hardware(NamedTuple):
     @property
     def threads(self) -> int:
         """How many threads it takes to keep the devices busy."""
-        if self.memory is not None:
-            return FEEDERS
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return cores() if self.memory is None else FEEDERS
 
     @property
     def most_points(self) -> int:

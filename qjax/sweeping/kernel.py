@@ -31,7 +31,7 @@ class Batch(NamedTuple):
         return self.lanes * len(self.devices)
 
 
-@functools.partial(jax.jit, static_argnames=("task", "batch"))
+@functools.partial(jax.jit, static_argnames=("task", "batch"), compiler_options={"xla_cpu_prefer_vector_width": 512})
 def run_batch(task: Task, batch: Batch, template: Model, columns: Array, count: Array, tol: Array) -> dict[str, Array]:
     """The task's results in the first `count` lanes of each device, the devices on the first axis.
 

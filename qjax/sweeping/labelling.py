@@ -82,7 +82,10 @@ def labelled(plan: Plan, results: Results | dict[str, xr.Variable]) -> xr.Datase
         x.attrs, x.encoding = attrs, {}
         variables[name] = x
     drawn = [axis.path for axis in plan.design.drawn]
-    dataset = xr.Dataset(variables, frame.copy(deep=True).coords, frame.attrs).set_coords(drawn)
+    coords = {
+        name: x.copy(data=results[name]) if name in results else x.copy() for name, x in frame.coords.variables.items()
+    }
+    dataset = xr.Dataset(variables, xr.Coordinates(coords, dict(frame.xindexes)), frame.attrs).set_coords(drawn)
     if REASON in plan.design.table:
         reasons = dataset[REASON].values
         for row in np.flatnonzero((dataset["status"].values == Status.INVALID) & (reasons == "")):

@@ -151,7 +151,7 @@ class Plan:
         """The arguments of `run_batch` for `count` points. Spare lanes are switched off."""
         template, sources, batch = variant
         shares = _shares(count, len(batch.devices))
-        columns = np.empty((len(shares), len(sources), batch.lanes), self.tol.dtype)
+        columns = _scratch((len(shares), len(sources), batch.lanes), self.tol.dtype)
         for own, share in zip(columns, shares, strict=True):
             own[:, len(share) : len(shares[0]) + batch.width] = np.nan
             if numbers is not None:
@@ -160,6 +160,18 @@ class Plan:
                         swept = isinstance(source, str)
                         column[: len(share)] = numbers[source][share.start : share.stop] if swept else source
         return self.task, batch, template, columns, len(shares[0]), self.tol
+
+
+_SCRATCH = threading.local()
+
+
+def _scratch(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """An array that this thread uses again and again. It stays in the cache, and is aligned so that JAX need not copy it."""
+    size = math.prod(shape) * dtype.itemsize
+    if len(memory := getattr(_SCRATCH, "memory", ())) < size + 64:
+        memory = _SCRATCH.memory = np.empty(size + 64, np.uint8)
+    memory = np.asarray(memory)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def _shares(count: int, devices: int) -> list[range]:

@@ -16,6 +16,7 @@ from qjax.core.status import Status
 from qjax.numerics.tiles import TILE
 from qjax.sweeping.blocks import Blocks
 from qjax.sweeping.chunks import ChunkWriter
+from qjax.sweeping.design import Rows
 from qjax.sweeping.jobs import Job
 from qjax.sweeping.memory import require_memory
 from qjax.sweeping.plan import Plan, Results, bytes_per_point
@@ -58,9 +59,16 @@ def _fill_here(plan: Plan, results: Results) -> Generator[int]:
     if hardware.memory is None:
         step = min(step, TILE * max(1, math.ceil(points / (TILE * hardware.threads * PIECES_PER_CORE))))
 
+    # The result keeps its own copy of the user's columns, and the threads make it while they have them in the cache.
+    given = {axis.path: axis.labels for axis in plan.design.axes} if isinstance(plan.design, Rows) else {}
+    copies, solved = {path: np.empty_like(column) for path, column in given.items()}, dict(results)
+    results |= copies
+
     def work(start: int, _: threading.Event) -> int:
         stop = min(start + step, points)
-        plan.compute(start, stop, {name: array[..., start:stop] for name, array in results.items()})
+        plan.compute(start, stop, {name: array[..., start:stop] for name, array in solved.items()})
+        for path, column in given.items():
+            copies[path][start:stop] = column[start:stop]
         return stop - start
 
     return _on_threads(work, range(0, points, step), hardware.threads)
