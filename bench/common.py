@@ -1,17 +1,32 @@
 """What the benchmarks share: timing, and a description of the machine."""
 
 import importlib.metadata
+import multiprocessing
 import os
 import platform
+import resource
+import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 
 def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
+
+
+def peak_mib() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def in_new_process(function: Any, *arguments: Any) -> Any:
+    """So that memory is measured afresh, and the calling process holds none of a GPU's."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def describe_machine(*peers: str) -> str:

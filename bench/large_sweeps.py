@@ -11,17 +11,14 @@ import argparse
 import contextlib
 import dataclasses
 import logging
-import multiprocessing
 import os
-import resource
 import sys
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
-from common import describe_machine, seconds
+from common import describe_machine, in_new_process, peak_mib, seconds
 
 from qjax.io.spec import Spec, read_spec
 
@@ -37,10 +34,6 @@ def study(points: float) -> Spec:
     path, axis = next(iter(spec.grid.items()))
     stretched = dataclasses.replace(axis, num=max(round(points / 1e6), 1))
     return dataclasses.replace(spec, grid={**spec.grid, path: stretched})
-
-
-def peak_mib() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def measure(mode: str, points: float, folder: Path | None) -> tuple[int, float, float]:
@@ -67,12 +60,6 @@ def start_cluster(stack: contextlib.ExitStack, workers: int) -> Any:
             for thread in Path(f"/proc/{nanny.pid}/task").iterdir():
                 os.sched_setaffinity(int(thread.name), {core})
     return client
-
-
-def in_new_process(function: Any, *arguments: Any) -> Any:
-    """This process never starts JAX itself, or it would hold a GPU's memory."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def describe_devices() -> str:

@@ -10,7 +10,7 @@ import statistics
 
 import numpy as np
 import scipy.optimize
-from common import describe_machine, seconds
+from common import describe_machine, readable, seconds
 from peers import IN_SERVICE, most_queue_mean
 from problems import retrial_blocks
 
@@ -60,12 +60,9 @@ def main() -> None:
     rounds = [(seconds(ours) / costs.size, seconds(theirs) / PEER_POINTS) for _ in range(args.rounds)]
     ratios = [peer / own for own, peer in rounds]
     print(describe_machine("scipy", "most-queue"))
-    print(
-        f"qjax.minimize {statistics.median(own for own, _ in rounds) * 1e6:9,.0f} µs an optimum, {costs.size:,} of them"
-    )
-    print(
-        f"SciPy         {statistics.median(peer for _, peer in rounds) * 1e6:9,.0f} µs an optimum, {PEER_POINTS} of them"
-    )
+    own, peer = np.median(rounds, axis=0)
+    print(f"qjax.minimize {readable(own):>9} an optimum, {costs.size:,} of them")
+    print(f"SciPy         {readable(peer):>9} an optimum, {PEER_POINTS} of them")
     print(f"ratio         {statistics.median(ratios):9,.0f}× (from {min(ratios):,.0f} to {max(ratios):,.0f})")
     print(f"our cost over SciPy's, less 1: from {excess.min():.1e} to {excess.max():.1e}")
 

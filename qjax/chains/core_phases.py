@@ -21,7 +21,7 @@ def through_the_core(solve: Solver, blocks: Blocks) -> tuple[Matrix, Vector]:
     """H and the rate missing from each row, as `solve(blocks)` gives them, but from a smaller problem."""
     down, local, up = blocks
     landings = _landings(blocks)
-    sure = Matrix(collect(((i, *landings[j]), x) for (i, j), x in up.entries.items() if len(landings[j]) == 1))
+    sure = Matrix(collect(((i, landings[j][0]), x) for (i, j), x in up.entries.items() if len(landings[j]) == 1))
     up = Matrix({(i, j): x for (i, j), x in up.entries.items() if len(landings[j]) != 1})
     if not up.entries:
         return sure, {}

@@ -39,7 +39,7 @@ class SteadyState:
 
     size: Measures  # mean_in_system, var_in_system and prob_empty
     mean_level: Array
-    share: dict[Hashable, Array]  # of the time, by phase
+    share: dict[Any, Array]  # of the time, by phase
     flow: dict[str, Array]  # moves per unit time, by name; 0 for a name that no rule has
     expected: dict[str, Array]
 

@@ -126,7 +126,7 @@ def _probed(rewards: Any, probe: dict[int, Any]) -> Any:
 def _counts(structure: Structure, size: int) -> Any:
     """N in each state from the lowest level up, or `size` if it is no less, for as many levels as tell them apart."""
     timed = [(piece, *piece.present) for piece in structure.pieces if piece.present]
-    ends = [structure.base + 1]
+    ends: list[float] = [structure.base + 1]
     for piece, slope, offset in timed:
         if slope > 0:
             ends += [min(piece.high, -((offset - size) // slope))] * (slope * piece.low + offset < size)

@@ -87,7 +87,7 @@ class Structure:
         (local, up, down), stay = blocks, np.eye(self.size)
         while (stay != (wider := np.sign(stay + stay @ (local + up @ stay @ down) @ stay))).any():
             stay = wider
-        return np.count_nonzero(stay) + np.count_nonzero(stay @ down) + np.count_nonzero(stay @ up) / 2 > MOST_UNROLLED
+        return bool(stay.sum() + np.sign(stay @ down).sum() + np.sign(stay @ up).sum() / 2 > MOST_UNROLLED)
 
     def samples(self, piece: Piece, first: int) -> NDArray[Any]:
         """Levels at which to look at a piece's rates: if they vary, its `first` few, its last, and some between."""

@@ -1,6 +1,5 @@
 """The levels of a chain with few phases, as sparse matrices for a tile of lanes."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from qjax.chains.rewards import EDGE
 from qjax.chains.rows import Blocks, Row, Rows, most_probability
 from qjax.chains.stranded import stranded_phases
 from qjax.chains.structure import Structure
+from qjax.numerics.loops import every
 from qjax.numerics.matrix import Matrix, collect, total
 
 Entries = dict[tuple[int, int], Any]
@@ -77,7 +77,7 @@ class UnrolledRows(Rows):
 
             levels = self.structure.samples(piece, 2).astype(self.lanes.dtype)
             tests.append((lax.scan(check, tests[0], levels) if piece.varies else check(tests[0], piece.low))[0])
-        return functools.reduce(jnp.logical_and, tests)
+        return every(tests)
 
     def _values(self, piece: Piece, n: Any) -> list[Any]:
         """The piece's values in each lane, at a level that the lanes share or at one for each."""
@@ -118,7 +118,7 @@ class UnrolledRows(Rows):
         tests = [n >= first] * (first > low) + ([n < last] if last < high else [])
         if not held.all():
             tests.append(jnp.asarray(self.structure.states[:, piece.phase])[jnp.minimum(n, start).astype(int)])
-        return functools.reduce(jnp.logical_and, tests) if tests else True
+        return every(tests)
 
 
 def allowed_in(piece: Piece, values: Sequence[Any], structure: Structure, dtype: Any) -> Any:
@@ -126,7 +126,7 @@ def allowed_in(piece: Piece, values: Sequence[Any], structure: Structure, dtype:
     tests = [~(jnp.asarray(values[m.rate]) < 0) for m in piece.moves if not piece.growth[m.rate].positive]
     if structure.discrete:
         tests.append(~(jnp.asarray(total(values[move.rate] for move in piece.moves)) > most_probability(dtype)))
-    return functools.reduce(jnp.logical_and, tests, True)
+    return every(tests)
 
 
 def _masked(mask: Any, value: Any) -> Any:

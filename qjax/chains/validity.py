@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from qjax.chains.pieces import Piece, name_state
 from qjax.chains.structure import structure_of
@@ -21,7 +20,7 @@ def raise_for_bad_rates(chain: Any) -> None:
     for piece in structure.pieces:
         levels = structure.samples(piece, EVERY_LEVEL)
 
-        def check(n: Array, piece: Piece = piece) -> Any:
+        def check(n: Any, piece: Piece = piece) -> Any:
             return jnp.asarray(allowed_in(piece, piece.values(leaves, n), structure, n.dtype))
 
         bad = levels[~np.asarray(jax.vmap(check)(levels.astype(float)))]

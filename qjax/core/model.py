@@ -19,6 +19,7 @@ from qjax.core.record import Record
 from qjax.core.solution import Solution
 from qjax.core.status import Status
 from qjax.numerics.derivatives import flat_where_failed
+from qjax.numerics.loops import every
 
 
 class Model(Record, abc.ABC):
@@ -67,7 +68,7 @@ class Model(Record, abc.ABC):
         return jnp.zeros_like(load, bool) if self.bounded else load >= 1
 
     def _in_range(self) -> Array:
-        return functools.reduce(jnp.logical_and, (kind.holds(x) for _, kind, x in self.walk() if x is not None), True)
+        return every(kind.holds(x) for _, kind, x in self.walk() if x is not None)
 
     def _check(self) -> None:
         shapes = {path: value.shape for path, value in self.reals().items() if getattr(value, "shape", ())}

@@ -170,7 +170,7 @@ def _faults(xp: Any, down: Any, local: Any, up: Any, local0: Any) -> dict[str, A
     for name, blocks in {"down + local + up": (down, local, up), "local0 + up": (local0, up)}.items():
         advice = "for blocks in discrete time, subtract the identity from local and local0"
         complaint = f"row {{}} of {name} does not add up to 0; {advice}"
-        faults[complaint] = abs(sum(blocks).sum(axis=1)) > slack * sum(map(abs, blocks)).sum(axis=1)
+        faults[complaint] = abs(xp.hstack(blocks).sum(axis=1)) > slack * abs(xp.hstack(blocks)).sum(axis=1)
     return faults
 
 

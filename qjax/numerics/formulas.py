@@ -21,7 +21,7 @@ class _Form(NamedTuple):
     dtype: Any  # of the last input
     kinds: tuple[Any, ...]  # the shape and dtype of each number
 
-    def __call__(self, shared: Sequence[Any], last: Array, numbers: list[Array]) -> Array:
+    def evaluate(self, shared: Sequence[Any], last: Array, numbers: list[Array]) -> Array:
         slots = {"input": [*shared, last.astype(self.dtype)], "number": numbers, "result": []}
         for primitive, settings, operands in self.steps:
             values = [slots[kind][n] for kind, n in operands]
@@ -48,7 +48,7 @@ class Formulas:
     def __call__(self, shared: Sequence[Any], own: Array) -> Array:
         """Every output, given the shared inputs and a vector of each one's last input."""
         parts = [
-            jax.vmap(functools.partial(form, shared))(take(own, positions), numbers).astype(own.dtype)
+            jax.vmap(functools.partial(form.evaluate, shared))(take(own, positions), numbers).astype(own.dtype)
             for form, positions, numbers in self._groups
         ]
         return take(jnp.concatenate(parts), self._order) if parts else own

@@ -25,7 +25,7 @@ class Growth(NamedTuple):
 
 
 _ZERO = Growth.of(0)
-_EXACT = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "max": max, "min": min}
+_EXACT: dict[str, Any] = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "max": max, "min": min}
 _UNCHANGED = {"convert_element_type", "copy", "broadcast_in_dim", "reshape", "squeeze"}
 _WAVES = {"rem", "floor", "ceil", "round", "sin", "cos", "tan"}
 

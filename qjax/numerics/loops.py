@@ -1,6 +1,7 @@
 """Loops that run many lanes at once, each for as long as it needs."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +14,12 @@ State = TypeVar("State")
 def epsilon(like: Array) -> float:
     """The gap between 1 and the next number in the precision of `like`."""
     return float(jnp.finfo(like.dtype).eps)
+
+
+def every(tests: Iterable[Any]) -> Any:
+    """Lane by lane, whether all the tests hold. With none it is a plain True."""
+    masks = [test for test in tests if test is not True]
+    return functools.reduce(jnp.logical_and, masks) if masks else True
 
 
 def select(condition: Array, yes: State, no: State) -> State:

@@ -82,9 +82,8 @@ def labelled(plan: Plan, results: Results | dict[str, xr.Variable]) -> xr.Datase
         x.attrs, x.encoding = attrs, {}
         variables[name] = x
     drawn = [axis.path for axis in plan.design.drawn]
-    coords = {
-        name: x.copy(data=results[name]) if name in results else x.copy() for name, x in frame.coords.variables.items()
-    }
+    copies: Mapping[Any, Any] = results  # a run in memory has copied the user's columns already
+    coords = {name: x.copy(data=copies.get(name)) for name, x in frame.coords.variables.items()}
     dataset = xr.Dataset(variables, xr.Coordinates(coords, dict(frame.xindexes)), frame.attrs).set_coords(drawn)
     if REASON in plan.design.table:
         reasons = dataset[REASON].values

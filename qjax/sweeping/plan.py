@@ -166,7 +166,7 @@ _SCRATCH = threading.local()
 
 
 def _scratch(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """An array that this thread uses again and again. It stays in the cache, and is aligned so that JAX need not copy it."""
+    """An array that this thread reuses. It stays in the cache, and is aligned so that JAX need not copy it."""
     size = math.prod(shape) * dtype.itemsize
     if len(memory := getattr(_SCRATCH, "memory", ())) < size + 64:
         memory = _SCRATCH.memory = np.empty(size + 64, np.uint8)

@@ -1,0 +1,40 @@
+"""A tile compiles to one kernel with no needless work, and computes what it would otherwise."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from qjax.numerics.fusing import as_one_kernel
+
+LANES = list(np.random.default_rng(0).uniform(0.1, 0.2, (6, 64)))
+
+
+def compiled(function):
+    np.testing.assert_allclose(jax.jit(as_one_kernel(function))(LANES), jax.jit(function)(LANES), rtol=1e-13)
+    return jax.jit(as_one_kernel(function)).lower(LANES).compile().as_text()
+
+
+def test_shared_results_are_not_computed_again():
+    def mix(_, row):
+        for _ in range(3):
+            row = [sum(a * b for a, b in zip(row, row[k:] + row[:k], strict=True)) + row[k] for k in range(6)]
+        return row
+
+    text = compiled(lambda row: sum(lax.fori_loop(0, 1 + (row[0][0] > 1), mix, row)))
+    assert text.count(" multiply(") <= 3 * 36
+
+
+def test_state_that_nothing_reads_is_not_carried_even_by_nested_loops():
+    def inner(state):
+        count, kept, feeds, unread = state
+        return count + 1, kept + feeds, feeds * 0.5, jnp.tanh(unread + kept)
+
+    def outer(state):
+        return state[0] + 1, *lax.while_loop(lambda s: s[0] < 3, inner, (0, *state[1:]))[1:]
+
+    assert "tanh" not in compiled(lambda row: lax.while_loop(lambda s: s[0] < 2, outer, (0, *row[:3]))[1])
+
+
+def test_an_argument_that_simplifies_away_does_not_stop_the_compiler():
+    assert "xla_cpu_small_call" in compiled(lambda row: jnp.where(jnp.ones(64, bool), row[0] * 2, row[1]))
