@@ -16,8 +16,8 @@ import qjax
 from qjax.models import QBD, DeterministicBalking, ImpatientVacation, MultiServerRetrial, RetrialVacation
 
 
-def swept(queue: Any, name: str, low: float, high: float, points: int) -> Callable[[], Any]:
-    grid = {name: np.linspace(low, high, points)}
+def swept(queue: Any, low: float, high: float, points: int) -> Callable[[], Any]:
+    grid = {"arrival_rate": np.linspace(low, high, points)}
     return lambda: qjax.sweep(queue, grid, measures=["mean_in_system"], progress=False)
 
 
@@ -28,24 +28,24 @@ def dense(phases: int) -> Callable[[], Any]:
 CASES: dict[str, tuple[int, Callable[[int], Callable[[], Any]]]] = {
     "points, RetrialVacation": (
         10**6,
-        lambda n: swept(RetrialVacation(1, 2, 0.5, 2, 0.3, 0.4, 0.4, 0.6), "arrival_rate", 0.1, 1.1, n),
+        lambda n: swept(RetrialVacation(1, 2, 0.5, 2, 0.3, 0.4, 0.4, 0.6), 0.1, 1.1, n),
     ),
     "phases, QBD": (40, dense),
     "servers, MultiServerRetrial": (
         10,
-        lambda c: swept(MultiServerRetrial(1, 1 / c, c, 1), "arrival_rate", 0.5, 0.7, 8),
+        lambda c: swept(MultiServerRetrial(1, 1 / c, c, 1), 0.5, 0.7, 8),
     ),
     "capacity, DeterministicBalking": (
         200,
-        lambda n: swept(DeterministicBalking(1, 1, 1, n), "arrival_rate", 0.5, 2, 10_000),
+        lambda n: swept(DeterministicBalking(1, 1, 1, n), 0.5, 2, 10_000),
     ),
     "capacity, a 5-phase Chain": (
         200,
-        lambda n: swept(problems.Crowded(1, 2, 0.5, 1, 0.01, n), "arrival_rate", 0.5, 2, 10_000),
+        lambda n: swept(problems.Crowded(1, 2, 0.5, 1, 0.01, n), 0.5, 2, 10_000),
     ),
     "1 / vacation_end_rate, and so the depth, ImpatientVacation": (
         100,
-        lambda n: swept(ImpatientVacation(4, 5, 2, 1 / n, 0), "arrival_rate", 3, 4, 10_000),
+        lambda n: swept(ImpatientVacation(4, 5, 2, 1 / n, 0), 3, 4, 10_000),
     ),
 }
 

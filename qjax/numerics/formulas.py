@@ -21,7 +21,7 @@ class _Form(NamedTuple):
     dtype: Any  # of the last input
     kinds: tuple[Any, ...]  # the shape and dtype of each number
 
-    def evaluate(self, shared: Sequence[Any], last: Array, numbers: list[Array]) -> Array:
+    def evaluate(self, shared: Sequence[Any], last: Array, numbers: list[Any]) -> Array:
         slots = {"input": [*shared, last.astype(self.dtype)], "number": numbers, "result": []}
         for primitive, settings, operands in self.steps:
             values = [slots[kind][n] for kind, n in operands]

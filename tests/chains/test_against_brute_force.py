@@ -18,7 +18,7 @@ CASES = [
     (zoo.Servers(up=10), "qbd", 150),
     (zoo.Infinite(up=7), "balance", 60),
     (zoo.Machines(up=5), "finite", 20),
-    (zoo.Bulk(up=0.7), "qbd", 200),
+    slow(zoo.Bulk(up=0.7), "qbd", 200),
     (zoo.Disasters(up=3), "qbd", 200),
     (zoo.Slots(), "qbd", 60),
     slow(zoo.Alternating(), "balance", 100),

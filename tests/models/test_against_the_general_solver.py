@@ -20,7 +20,7 @@ class ImpatientByRules(ImpatientVacation):
     ("model", "options"),
     [
         ("ImpatientVacation", {}),
-        ("BatchVacation", {"law": [0.4, 0.6]}),
+        pytest.param("BatchVacation", {"law": [0.4, 0.6]}, marks=pytest.mark.slow),
         ("SlottedRetrial", {"law": {"Geometric": 2.5}}),
         pytest.param("RetrialVacation", {"give_up_when": "busy"}, marks=pytest.mark.slow),
         pytest.param("BatchVacation", {"law": {"Geometric": 2.5}}, marks=pytest.mark.slow),

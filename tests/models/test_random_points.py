@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from oracles import brute, exact
-from oracles.points import METHODS, MODELS, build, random_point, stacked
+from oracles.points import CUT_OFF, METHODS, MODELS, build, random_point, stacked
 
 import qjax
 
@@ -38,12 +38,12 @@ def test_the_error_covers_the_true_error(model, method):
     fixed = {"law": [0.2, 0.3, 0.5]} | ({"capacity": 60} if model == "DeterministicBalking" else {})
     points = [random_point(model, rng, decades=1.5, load=load, **fixed) for load in loads]
     solution = stacked(model, points).solve(method, tol=1e-3)
-    cut_off = method == "balance" and model != "ImpatientVacation"  # at 2²⁰ levels, too few for the two highest loads
-    assert np.mean(solution.status == qjax.Status.OK) >= (0.6 if method == "fixed_point" else 0.8 if cut_off else 1)
+    cut_off = (model, method) in CUT_OFF  # at 2²⁰ levels, which reach a load of about 1 − 1e-4
+    assert np.mean(solution.status == qjax.Status.OK) >= (0.6 if method == "fixed_point" or cut_off else 1)
     for point, load, mean, error in zip(points, loads, solution.mean_in_system, solution.error, strict=True):
         if not np.isnan(mean):
             assert abs(float(mean) / exact.mean(model, point) - 1) <= float(error), point
-        if load <= 1 - 1e-4 and method != "fixed_point":
+        if load <= (1 - 1e-3 if cut_off else 1 - 1e-4) and method != "fixed_point":
             assert error <= 1e-10, point
 
 

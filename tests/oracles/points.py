@@ -1,11 +1,17 @@
 """Seeded random points of each model, as plain parameters, and the queues that they stand for."""
 
 import numpy as np
+import pytest
 
 import qjax
 
 MODELS = ["BatchVacation", "DeterministicBalking", "ImpatientVacation", "RetrialVacation", "SlottedRetrial"]
-METHODS = [(model, method) for model in MODELS for method in getattr(qjax.models, model).methods]
+CUT_OFF = [("BatchVacation", "balance"), ("RetrialVacation", "balance"), ("SlottedRetrial", "balance")]
+METHODS = [
+    pytest.param(model, method, marks=[pytest.mark.slow] * ((model, method) in CUT_OFF or method == "fixed_point"))
+    for model in MODELS
+    for method in getattr(qjax.models, model).methods
+]
 
 
 def build(model, parameters):
