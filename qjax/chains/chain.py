@@ -15,6 +15,7 @@ from jax import Array, lax
 from qjax.chains import drift, returns, solver, validity
 from qjax.chains.rewards import SteadyState
 from qjax.chains.structure import structure_of
+from qjax.core.kinds import is_traced
 from qjax.core.lanes import prepared, working_dtype
 from qjax.core.measures import LOAD_MEASURE, SIZE_MEASURES, Estimate, Measures
 from qjax.core.model import Model
@@ -120,7 +121,7 @@ class Chain(Model):
 
     def pmf(self, size: int, tol: float | None = None) -> Array:
         probabilities = super().pmf(size, tol)
-        if not isinstance(probabilities, jax.core.Tracer) and np.isnan(probabilities).any():
+        if not is_traced(probabilities) and np.isnan(probabilities).any():
             self._explain(np.full(probabilities.shape[:-1], Status.INVALID))
         return probabilities
 
@@ -147,7 +148,9 @@ class Chain(Model):
 
     def _explain(self, status: Any) -> None:
         """At one plain point, a rate that is not allowed is an error, as a parameter out of range is."""
-        if not isinstance(status, jax.core.Tracer) and not status.ndim and int(status) != Status.OK:
+        if is_traced(status) or status.ndim or int(status) in (Status.OK, Status.UNSTABLE):
+            return
+        if not is_traced(self):
             validity.raise_for_bad_rates(prepared(self))
 
     def _lanes(self) -> Array:

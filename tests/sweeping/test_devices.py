@@ -92,7 +92,25 @@ def test_four_devices_share_sizes_that_do_not_divide(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(("model", "method"), METHODS)
 def test_every_model_lowers_for_cuda_without_calling_the_host(model, method):
-    queue = build(model, random_point(model, np.random.default_rng(0)))
+    check_lowering(build(model, random_point(model, np.random.default_rng(0))), method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "queue",
+    [
+        qjax.models.MultiServer(4, 1, 5, impatience_rate=0.1),
+        qjax.models.GeneralService(0.5, qjax.Gamma(1, 2), 9),
+        qjax.models.MultiServerRetrial(4, 1, 12, 1),
+        qjax.models.QBD(2, -3, 1, -1),
+    ],
+    ids=lambda queue: type(queue).__name__,
+)
+def test_the_classic_models_lower_for_cuda_too(queue):
+    check_lowering(queue, queue.methods[0])
+
+
+def check_lowering(queue, method):
     task, template = Measuring(method, tuple(queue.measures), tuple(queue.reals())[:1]), prepared(queue)
     batch, columns = Batch(2048, 2048, (None,)), np.zeros((1, len(split(template)[0]), 2048))
     for traced in (
