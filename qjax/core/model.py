@@ -71,6 +71,8 @@ class Model(Record, abc.ABC):
         return every(kind.holds(x) for _, kind, x in self.walk() if x is not None)
 
     def _check(self) -> None:
+        if all(type(value) in (float, int, str) for value in vars(self).values()):
+            return
         shapes = {path: value.shape for path, value in self.reals().items() if getattr(value, "shape", ())}
         try:
             np.broadcast_shapes(*shapes.values())

@@ -106,7 +106,9 @@ def test_the_large_spec_has_a_hundred_million_points():
 
 def start_and_freeze(when):
     """A run of the command, held still as soon as `when()` is true."""
-    process = subprocess.Popen([sys.executable, "-m", "qjax", *RUN], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    # A job in the background inherits an ignored Ctrl-C, which a terminal's does not.
+    script = "import signal as s, sys, qjax.cli; s.signal(s.SIGINT, s.default_int_handler); sys.exit(qjax.cli.main())"
+    process = subprocess.Popen([sys.executable, "-c", script, *RUN], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
     while not when():
         assert process.poll() is None, process.communicate()
         time.sleep(0.001)
