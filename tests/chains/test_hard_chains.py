@@ -138,6 +138,17 @@ def test_a_chain_with_only_an_integer_is_swept():
     np.testing.assert_allclose(ds.mean_in_system, [1, 4, 1])
 
 
+def test_other_rates_and_sizes_of_sweep_compile_nothing(compiles):
+    def use(rate, points):
+        queue = zoo.Repairable(arrival_rate=rate)
+        return queue.solve(), qjax.sweep(queue, {"repair_rate": np.linspace(1, 2, points)}, measures=["share_up"])
+
+    use(1, 3)
+    with compiles() as compiled:
+        use(0.7, 70_000)
+    assert compiled == []
+
+
 @pytest.mark.slow
 def test_a_hundred_phases():
     chain = zoo.Ring(up=0.6, count=100)
