@@ -38,8 +38,8 @@ class Walk:
         slots: dict[int, list[Any]] = {0: [0.0, n, phase]}
         for piece, here, values in self._evaluated(n, phase):
             for slot, move in enumerate(piece.moves):
-                new = values[move.rate], move.level + n * move.relative, move.target
-                old = slots.get(slot, [0.0, n, phase])
+                new: tuple[Any, ...] = values[move.rate], move.level + n * move.relative, move.target
+                old: list[Any] = slots.get(slot, [0.0, n, phase])
                 slots[slot] = [jnp.where(here, a, b) for a, b in zip(new, old, strict=True)]
         rates, levels, phases = (jnp.stack(column) for column in zip(*slots.values(), strict=True))
         return rates.astype(self._dtype), levels.astype(n.dtype), phases.astype(phase.dtype)
