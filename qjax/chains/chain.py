@@ -176,7 +176,7 @@ class Chain(Model):
 
     def _by_rules(self, iteration: returns.Iteration | None) -> Estimate:
         means, error = solver.averages(self, iteration)
-        return Estimate(self._measure(solver.columns_of(self).steady_state(means)), error)
+        return Estimate(self._measure(structure_of(self).columns.steady_state(means)), error)
 
     def _pmf(self, size: int) -> Array:
         return solver.distribution(self, returns.by_reduction, size)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from qjax.chains.passage import UNROLLED, Passage, descend, looping, totals
 from qjax.chains.repeating import RepeatingTail
 from qjax.chains.returns import Iteration
-from qjax.chains.rewards import DOUBT, FIXED, ROUNDINGS, SIZE, TIME, Columns
+from qjax.chains.rewards import DOUBT, FIXED, ROUNDINGS, SIZE, TIME
 from qjax.chains.rows import Rows
 from qjax.chains.structure import Structure, structure_of
 from qjax.chains.tabled import TabledRows
@@ -24,10 +24,6 @@ from qjax.numerics.matrix import WHOLE, Matrix, add
 from qjax.numerics.tiles import map_lanes
 
 
-def columns_of(tile: Any) -> Columns:
-    return structure_of(tile).columns
-
-
 def with_rows(function: Callable[[Rows], Any], tile: Any) -> Any:
     """`function` of a tile's rows: of all its lanes at once, or of one at a time if its matrices are full."""
     structure, lanes = structure_of(tile), tile._lanes()
@@ -36,9 +32,10 @@ def with_rows(function: Callable[[Rows], Any], tile: Any) -> Any:
     return map_lanes(lambda one, lane: function(TabledRows(structure, one, lane)), tile, lanes)
 
 
-def _loops(structure: Structure, iteration: Iteration | None, start: int) -> bool:
+def _loops(structure: Structure, iteration: Iteration | None) -> bool:
     written_out = 0 if structure.dense else UNROLLED
-    return _is_cut(structure, iteration) or start - structure.base - 1 > written_out or structure.base > UNROLLED
+    between = structure.start - structure.base - 1
+    return _is_cut(structure, iteration) or between > written_out or structure.base > UNROLLED
 
 
 def _is_cut(structure: Structure, iteration: Iteration | None) -> bool:
@@ -62,7 +59,7 @@ def _passage_from(rows: Rows, start: int, iteration: Iteration | None, *, loops:
 def averages(tile: Any, iteration: Iteration | None) -> tuple[list[Array], Array]:
     """The long-run average of each reward, and the relative error. With no `iteration`, any tail is cut off."""
     structure = structure_of(tile)
-    loops = _loops(structure, iteration, structure.start)
+    loops = _loops(structure, iteration)
 
     def solve(rows: Rows) -> tuple[list[Array], Array]:
         above = _passage_from(rows, structure.start, iteration, loops=loops)

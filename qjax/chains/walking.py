@@ -19,7 +19,6 @@ from jax import Array
 
 from qjax.chains.pieces import Piece
 from qjax.chains.rewards import OFFSET, SIZE, SPREAD, SQUARE, TIME
-from qjax.chains.solver import columns_of
 from qjax.chains.structure import structure_of
 from qjax.core.lanes import working_dtype
 from qjax.core.measures import Measures
@@ -31,7 +30,7 @@ class Walk:
 
     def __init__(self, queue: Any) -> None:
         tile = jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], queue)
-        self._queue, self._columns, self._dtype = queue, columns_of(tile), working_dtype()
+        self._queue, self._columns, self._dtype = queue, structure_of(tile).columns, working_dtype()
         self._pieces = [piece for piece in structure_of(tile).written if not piece.fault]
 
     def moves(self, n: Array, phase: Array) -> tuple[Array, Array, Array]:

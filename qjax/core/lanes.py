@@ -32,7 +32,7 @@ def prepared(model: R, bound: Callable[[int], int] = bound_for) -> R:
     counts = {
         path: Padded(value, bound(value))
         for path, kind, value in model.walk()
-        if kind.static and isinstance(kind, Count) and kind.padded and value is not None
+        if isinstance(kind, Count) and kind.padded and value is not None
     }
     return jax.tree.map(
         lambda leaf: (jnp if type(leaf) is not float and isinstance(leaf, jax.Array) else np).asarray(leaf, dtype),
