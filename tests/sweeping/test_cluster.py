@@ -131,7 +131,8 @@ class Census(SchedulerPlugin):
         scheduler.add_plugin(self, name=f"census-{id(self)}")
 
     def transition(self, key, start, finish, *args, **kwargs):
-        self.most = max(self.most, sum(task.state != "memory" for task in self.scheduler.tasks.values()))
+        unfinished = "waiting", "queued", "no-worker", "processing"  # a finished task lingers in other states
+        self.most = max(self.most, sum(task.state in unfinished for task in self.scheduler.tasks.values()))
         self.finished += finish == "memory"
         if self.finished >= 8:
             self.under_way.set()
