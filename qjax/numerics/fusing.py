@@ -46,6 +46,8 @@ def _fusible(operation: Any, functions: Any, seen: set[str]) -> bool:
             return True
         seen.add(name)
         operation = functions[name].operation
+        if "qjax.kernel" in operation.attributes:
+            return True
     elif kind == "reduce":
         return _small(operation.operands)
     elif kind == "constant":
@@ -86,7 +88,17 @@ def _through_a_kernel(module: Any, call: Any) -> Any:
         inner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
         return list(inner.results)[:-1]
 
-    return _define(module, arguments, results, pack)
+    packing = _define(module, arguments, results, pack)
+    module.symbol_table[packing.value].attributes["qjax.kernel"] = ir.UnitAttr.get()
+    return packing
+
+
+def _fit_for_a_kernel(call: Any, functions: Any) -> bool:
+    """Large arguments are better left to XLA, unless the call only feeds them to another kernel, a piece at a time."""
+    called: set[str] = set()
+    return _fusible(call, functions, called) and (
+        _small(call.operands) or any("qjax.kernel" in functions[name].attributes for name in called)
+    )
 
 
 def _lower(context: Any, value: Any, *_: Any, result: bool) -> list[Any]:
@@ -94,7 +106,7 @@ def _lower(context: Any, value: Any, *_: Any, result: bool) -> list[Any]:
     call, module = getattr(value.owner, "operation", None), context.module_context
     if result and call is not None and call.name == "func.call" and "qjax.seen" not in call.attributes:
         call.attributes["qjax.seen"] = ir.UnitAttr.get()
-        if tuple(module.platforms) == ("cpu",) and _small(call.operands) and _fusible(call, module.symbol_table, set()):
+        if tuple(module.platforms) == ("cpu",) and _fit_for_a_kernel(call, module.symbol_table):
             tidy(module.symbol_table[call.attributes["callee"].value], module.symbol_table)
             call.attributes["callee"] = _through_a_kernel(module, call)
     return [value]

@@ -73,16 +73,18 @@ def _store_shared_results(operation: Any, functions: Any) -> None:
             if len(op.results) == 1 and (kind in _CHEAP or kind in _FREE):
                 value = op.results[0]
                 cost = (kind in _CHEAP) + sum(work.get(x, 0) for x in set(op.operands))
-                if cost > 1 and _worth_storing(value, cost):
+                if cost and _worth_storing(value, cost):
                     _store(value, following)
                 else:
                     work[value] = cost
 
 
 def _worth_storing(value: Any, cost: int) -> bool:
-    repeats = len({use.owner.operation for use in value.uses}) - 1
+    size, users = math.prod(value.type.shape), {use.owner.operation for use in value.uses}
+    widened = [math.prod(op.results[0].type.shape) for op in users if op.name == "stablehlo.broadcast_in_dim"]
+    repeats = len(users) - 1 + sum(wide // max(size, 1) - 1 for wide in widened)
     real = isinstance(value.type.element_type, ir.FloatType)
-    return cost * repeats >= WORTH_STORING and real and math.prod(value.type.shape) > 1
+    return cost * repeats >= WORTH_STORING and real and size > 1
 
 
 def _store(value: Any, following: Any) -> None:

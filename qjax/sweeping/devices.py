@@ -8,7 +8,7 @@ import jax
 from qjax.numerics.tiles import TILE, cores
 from qjax.sweeping.kernel import Batch
 
-CPU_LANES = 65_536
+CPU_LANES = 32_768
 TRIAL_LANES, MOST_LANES = 1024, 2**20
 FEEDERS = 2  # threads, so that one prepares a batch while the other's runs
 MEMORY_SHARE = 0.25  # of a device, for each feeder's batch
@@ -23,8 +23,8 @@ class Hardware(NamedTuple):
 
     @property
     def threads(self) -> int:
-        """How many threads it takes to keep the devices busy."""
-        return cores() if self.memory is None else FEEDERS
+        """How many threads it takes to keep the devices busy. The spare one works while another waits to be woken."""
+        return cores() + 1 if self.memory is None else FEEDERS
 
     @property
     def most_points(self) -> int:

@@ -56,13 +56,17 @@ def _run_tiles(task: Task, width: int, template: Model, columns: Array, count: A
         # A model with no real parameter has one lane, however wide the tile.
         return {name: jnp.broadcast_to(x, (*x.shape[:-1], width)) for name, x in task(tile(columns), tol).items()}
 
-    def at(start: Any) -> dict[str, Array]:
+    def at(start: Any, columns: Array, tol: Array) -> dict[str, Array]:
         return one_tile([lax.dynamic_slice(columns, (row, start), (1, width))[0] for row in range(rows)], tol)
 
-    def advance(i: Any, results: dict[str, Array]) -> dict[str, Array]:
-        return {
-            name: lax.dynamic_update_slice_in_dim(results[name], x, i * width, -1) for name, x in at(i * width).items()
-        }
+    @as_one_kernel  # or launching the loop's own small steps would take a quarter of the time
+    def all_tiles(columns: Array, count: Array, tol: Array, results: dict[str, Array]) -> dict[str, Array]:
+        def advance(carry: tuple[Array, dict[str, Array]]) -> tuple[Array, dict[str, Array]]:
+            start, results = carry
+            place = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=-1)
+            return start + width, jax.tree.map(place, results, at(start, columns, tol))
 
-    empty = {name: jnp.zeros((*x.shape[:-1], lanes), x.dtype) for name, x in jax.eval_shape(at, count).items()}
-    return lax.fori_loop(0, (count + width - 1) // width, advance, empty)
+        return lax.while_loop(lambda carry: carry[0] < count, advance, (jnp.zeros_like(count), results))[1]
+
+    shapes = jax.eval_shape(at, count, columns, tol)
+    return all_tiles(columns, count, tol, jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], lanes), x.dtype), shapes))

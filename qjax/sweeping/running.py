@@ -94,8 +94,7 @@ def _run_blocks(job: Job, numbers: Iterable[int], client: Any) -> Generator[tupl
     def work(number: int, stopped: threading.Event) -> tuple[int, Any]:
         return number, job.run(number, job.part(number), stopped)
 
-    threads = job.plan.hardware.threads
-    return _on_threads(work, numbers, threads + (job.plan.hardware.memory is None))  # one more, to wait for the disk
+    return _on_threads(work, numbers, job.plan.hardware.threads)
 
 
 def _on_threads(work: Callable[[int, threading.Event], T], items: Iterable[int], threads: int) -> Generator[T]:

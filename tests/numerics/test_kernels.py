@@ -38,3 +38,16 @@ def test_state_that_nothing_reads_is_not_carried_even_by_nested_loops():
 
 def test_an_argument_that_simplifies_away_does_not_stop_the_compiler():
     assert "xla_cpu_small_call" in compiled(lambda row: jnp.where(jnp.ones(64, bool), row[0] * 2, row[1]))
+
+
+def test_a_loop_over_tiles_is_one_kernel_only_if_the_tile_is():
+    def kernels(tile):
+        text = compiled(lambda row: as_one_kernel(lambda x: lax.map(as_one_kernel(tile), x))(jnp.tile(row[0], (99, 1))))
+        return text[text.index("ENTRY") :].count(" while("), "xla_cpu_small_call" in text
+
+    assert kernels(jnp.exp) == (0, True)
+    assert kernels(jnp.sort)[0] == 1
+
+
+def test_what_is_broadcast_is_computed_once_and_not_for_every_row():
+    assert " map(" in compiled(lambda row: jnp.stack(row * 4) * (row[0] * row[1]))
