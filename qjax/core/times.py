@@ -69,7 +69,7 @@ class Exponential(TimeLaw):
     def arrivals(self, rate: Array, size: int) -> Tails:
         load = rate * self.mean
         more_than = series.geometric(load / (1 + load), load / (1 + load), size)
-        return Tails(1 / (1 + load), more_than, (1 + load) * more_than)
+        return Tails(1 / (1 + load), more_than, load, (1 + load) * more_than[-1])
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.mean * jax.random.exponential(key, shape)
@@ -176,7 +176,8 @@ class PhaseType(TimeLaw):
             return following, (following.sum(axis=0), jnp.sum(phase * to_come, axis=0))
 
         none = jnp.sum(_step(self._start(), until_next) * self._exits(), axis=0)
-        return Tails(none, *lax.scan(next_arrival, self._start(), length=size)[1])
+        more_than, excess = lax.scan(next_arrival, self._start(), length=size)[1]
+        return Tails(none, more_than, excess[0], excess[-1])
 
     def roundings(self) -> Array:
         """Each exit rate is a difference, so each phase that is visited adds a rounding."""

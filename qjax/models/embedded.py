@@ -50,7 +50,7 @@ class Embedded(NamedTuple):
         full, one = self._overflow(q), jnp.ones_like(q.empty)
         return select(
             capacity == 1,
-            TimeWeights(one, jnp.zeros_like(one), self.arrivals.excess[0], Spread.at_zero(one)),
+            TimeWeights(one, jnp.zeros_like(one), self.arrivals.mean, Spread.at_zero(one)),
             TimeWeights(q.empty, one, full, q.occupied.extended(1 / (1 + full), full / (1 + full))),
         )
 
@@ -58,7 +58,7 @@ class Embedded(NamedTuple):
         """In proportion to the time spent at N = 0, 1, …, capacity."""
         one = jnp.ones_like(self.arrivals.none)[None]
         if capacity == 1:
-            return jnp.concatenate([one, self.arrivals.excess[:1]])
+            return jnp.concatenate([one, self.arrivals.mean[None]])
         reach = self._reach()
         q, (old, new) = lax.scan(
             lambda q, _: (self._next_level(q, reach), self._shares(q)), self._first_level(), length=capacity - 2
@@ -67,13 +67,13 @@ class Embedded(NamedTuple):
         return jnp.concatenate([q.empty[None], between, self._overflow(q)[None]])
 
     def _first_level(self) -> _Departures:
-        none, more_than, _ = self.arrivals
+        none, more_than, *_ = self.arrivals
         # Level 1 counts with level 0, since both start the same service.
         return _Departures(none / more_than[0], self._reach() / more_than[0], Spread.at_zero(none))
 
     def _reach(self) -> Array:
         """P(A > k) from k = 1. The last entry stands for all that follow, so that they add up to the overflow."""
-        return jnp.concatenate([self.arrivals.more_than[1:-1], self.arrivals.excess[-1:]])
+        return jnp.concatenate([self.arrivals.more_than[1:-1], self.arrivals.excess[None]])
 
     def _shares(self, q: _Departures) -> tuple[Array, Array]:
         """The shares of the old levels and of the next one, once that is added."""

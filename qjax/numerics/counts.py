@@ -1,30 +1,43 @@
 """The tails of Poisson and negative binomial counts, each to its full relative accuracy."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from qjax.numerics import series
 from qjax.numerics.derivatives import by_forward_jacobian
 from qjax.numerics.loops import epsilon, iterate
-from qjax.numerics.poisson import poisson_tails
 from qjax.numerics.running import products
 
 POISSON_REACH = 64  # in a queue, a Poisson jump over more levels than this changes no probability that a float can hold
 
 
 class Tails(NamedTuple):
-    """The law of a count A, with k = 0, 1, … on the first axis."""
+    """The law of a count A, with k = 0, 1, … on the first axis of `more_than`."""
 
     none: Array  # P(A = 0)
     more_than: Array  # P(A > k)
-    excess: Array  # E[max(A − k, 0)]
+    mean: Array
+    excess: Array  # E[max(A − k, 0)] for the last k
 
 
 def poisson_counts(mean: Array, size: int) -> Tails:
-    """The Poisson law, for k below `size` and up to `POISSON_REACH`."""
-    return Tails(jnp.exp(-mean), *poisson_tails(mean, min(size, POISSON_REACH + 1)))
+    """The Poisson law, for k below `size` and up to `POISSON_REACH`. Its tails are summed from the far end."""
+    size, none = min(size, POISSON_REACH + 1), jnp.exp(-mean)
+
+    def climb(state: Any, inverse: Array) -> tuple[Any, Array]:
+        exactly, below, shortfall = state  # P(A = k), P(A < k) and E[max(k − 1 − A, 0)]
+        return (exactly * (mean * inverse), below + exactly, shortfall + below), exactly
+
+    zero, inverses = jnp.zeros_like(mean), 1 / np.arange(1, size + 1, dtype=mean.dtype)
+    (last, below, shortfall), terms = lax.scan(climb, (none, zero, zero), inverses)
+    in_bulk = size - 1 < mean
+    beyond, overshoot = _remainders((mean, zero, jnp.where(in_bulk, 0, last), zero + size))
+    tail = jnp.where(in_bulk, 1 - below, last + beyond)
+    more_than = lax.scan(lambda tail, term: (tail + term, tail), tail, terms, reverse=True)[1]
+    return Tails(none, more_than, mean, jnp.where(in_bulk, mean - (size - 1) + shortfall, tail + overshoot))
 
 
 def negative_binomial_counts(mean: Array, shape: Array, size: int) -> Tails:
@@ -40,15 +53,8 @@ def negative_binomial_counts(mean: Array, shape: Array, size: int) -> Tails:
     near = -jnp.expm1(log_none) - series.shifted(series.accumulate(following))
     beyond, overshoot = _remainders((mean, scale, jnp.where(in_bulk[-1], 0, following[-1]), jnp.full_like(mean, size)))
     far = series.accumulate(following, reverse=True) + beyond
-    return Tails(
-        none,
-        jnp.where(in_bulk, near, far),
-        jnp.where(
-            in_bulk,
-            mean - series.shifted(series.accumulate(near)),
-            series.accumulate(far, reverse=True) + overshoot,
-        ),
-    )
+    excess = jnp.where(in_bulk[-1], mean - series.summed(near[:-1]), far[-1] + overshoot)
+    return Tails(none, jnp.where(in_bulk, near, far), mean, excess)
 
 
 def _ratio(mean: Array, scale: Array, k: Array) -> Array:

@@ -28,12 +28,13 @@ def positive_root(function: Callable[[Array], Array], low: Array, high: Array, s
             low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
             newton = x - value / slope
             trusted = (jnp.abs(newton - x) <= settled * x) | ((low < newton) & (newton < high))
-            change = jnp.where(trusted, jnp.abs(newton - x) / x, (high - low) / x * (settled / epsilon(x) / 4))
-            return jnp.where(trusted, newton, jnp.sqrt(low) * jnp.sqrt(high)), low, high, change
+            change = jnp.where(trusted, jnp.abs(newton - x), (high - low) * (settled / epsilon(x) / 4))
+            middle = lax.cond(jnp.any(~trusted & (low < high)), lambda: jnp.sqrt(low) * jnp.sqrt(high), lambda: low)
+            return jnp.where(trusted, newton, middle), low, high, change
 
         x, _, _, change = iterate(
-            step, (x, low, high, high / low), unfinished=lambda s: s[3] > settled, limit=MAX_STEPS
+            step, (x, low, high, high), unfinished=lambda s: s[3] > settled * s[0], limit=MAX_STEPS
         )
-        return jnp.where(change <= settled, x, jnp.nan)
+        return jnp.where(change <= settled * x, x, jnp.nan)
 
     return lax.custom_root(function, start, search, lambda linear, y: y / linear(jnp.ones_like(y)))

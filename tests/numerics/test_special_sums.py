@@ -4,17 +4,20 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from qjax.numerics.poisson import poisson_tails
+from qjax.numerics.counts import poisson_counts
 from qjax.numerics.quadrature import kummer_moments
 from qjax.numerics.roots import positive_root
 
 
-def test_poisson_tails_keep_their_digits():
-    means, k = np.array([1e-3, 0.9, 20, 64, 65.5, 900]), np.arange(2000)[:, None]
-    above, excess = jax.jit(poisson_tails, static_argnums=1)(means, 65)
+@pytest.mark.parametrize("size", [2, 5, 65])
+def test_poisson_tails_keep_their_digits(size):
+    means, k = np.array([1e-3, 0.9, 1, 3.9, 4.1, 20, 64, 64.1, 65.5, 740, 900]), np.arange(2000)[:, None]
+    tails, slopes = jax.jvp(lambda means: poisson_counts(means, size), (means,), (np.ones_like(means),))
     expected = scipy.stats.poisson.sf(k, means)
-    np.testing.assert_allclose(above, expected[:65], rtol=1e-12, atol=1e-300)
-    np.testing.assert_allclose(excess, expected[::-1].cumsum(axis=0)[::-1][:65], rtol=1e-12, atol=1e-300)
+    np.testing.assert_allclose(tails.more_than, expected[:size], rtol=1e-12, atol=1e-300)
+    np.testing.assert_allclose(tails.excess, expected[size - 1 :].sum(axis=0), rtol=1e-12, atol=1e-300)
+    np.testing.assert_allclose(slopes.excess, expected[size - 2], rtol=1e-12, atol=1e-300)
+    np.testing.assert_allclose(slopes.more_than, scipy.stats.poisson.pmf(k[:size], means), rtol=1e-12, atol=1e-15)
 
 
 @pytest.mark.parametrize(
