@@ -26,17 +26,22 @@ def working_dtype() -> np.dtype[Any]:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def prepared(model: R, bound: Callable[[int], int] = bound_for) -> R:
-    """The model with padded counts as leaves and every leaf in one dtype, so that equal structures compile once."""
-    dtype = working_dtype()
+def with_padded_counts(model: R, bound: Callable[[int], int] = bound_for) -> R:
+    """The model with its padded counts as leaves, so that all counts under one bound share their code."""
     counts = {
         path: Padded(value, bound(value))
         for path, kind, value in model.walk()
-        if isinstance(kind, Count) and kind.padded and value is not None
+        if type(kind) is Count and kind.padded and value is not None
     }
+    return model.unchecked(counts) if counts else model
+
+
+def prepared(model: R, bound: Callable[[int], int] = bound_for) -> R:
+    """The model with padded counts as leaves and every leaf in one dtype, so that equal structures compile once."""
+    dtype = working_dtype()
     return jax.tree.map(
         lambda leaf: (jnp if type(leaf) is not float and isinstance(leaf, jax.Array) else np).asarray(leaf, dtype),
-        model.unchecked(counts) if counts else model,
+        with_padded_counts(model, bound),
     )
 
 

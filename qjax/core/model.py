@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from qjax.core.kinds import POSITIVE, is_traced
-from qjax.core.lanes import over_points, prepared, working_dtype
+from qjax.core.lanes import over_points, prepared, with_padded_counts, working_dtype
 from qjax.core.measures import COMMON_MEASURES, Estimate
 from qjax.core.names import require_known
 from qjax.core.record import Record
 from qjax.core.solution import Solution
+from qjax.core.stacking import StackedTree
 from qjax.core.status import Status
 from qjax.numerics.derivatives import flat_where_failed
 from qjax.numerics.loops import every
@@ -41,7 +42,10 @@ class Model(Record, abc.ABC):
             method: one of the model's `methods`; by default the first.
             tol: the largest estimated relative error that counts as `OK`; by default 1e-10, or 1e-4 in float32.
         """
-        return _solve(prepared(self), tolerance(tol), self.choose_method(method))
+        tol, method = tolerance(tol), self.choose_method(method)
+        if isinstance(tol, np.ndarray) and all(type(value) is float for value in self.reals().values()):
+            return _solve_one_point(self, tol, method)
+        return _solve(prepared(self), tol, method)
 
     def pmf(self, size: int, tol: float | None = None) -> Array:
         """P(N = 0), …, P(N = size − 1) on a new last axis, for N the number present. NaN where `solve` is not `OK`."""
@@ -137,6 +141,20 @@ def solve_tile(tile: Model, tol: Array, method: str, names: Sequence[str]) -> So
 @functools.partial(jax.jit, static_argnames="method")
 def _solve(model: Model, tol: Array, method: str) -> Solution:
     return over_points(lambda tile: solve_tile(tile, tol, method, list(model.measures)), model)
+
+
+def _solve_one_point(model: Model, tol: Any, method: str) -> Solution:
+    """`_solve` for plain numbers, which go in as one array and come back as NumPy scalars."""
+    point = StackedTree.of((with_padded_counts(model), float(tol)), tol.dtype)
+    [(names, stack)] = _solve_stacked(point, method).items()
+    *values, status, error = stack if isinstance(stack, jax.core.Tracer) else np.asarray(stack)
+    return Solution(dict(zip(names, values, strict=True)), status.astype(np.int8), error, method)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _solve_stacked(point: StackedTree, method: str) -> dict[tuple[str, ...], Array]:
+    solution = _solve(*point.tree(), method)
+    return {tuple(solution.measures): jnp.stack(jax.tree.leaves(solution))}
 
 
 @functools.partial(jax.jit, static_argnames="size")

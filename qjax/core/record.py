@@ -58,6 +58,7 @@ class Record:
     """
 
     parameters: ClassVar[dict[str, Parameter]] = {}
+    __signature__: ClassVar[inspect.Signature]
 
     def __init_subclass__(cls) -> None:
         cls.parameters = dict(cls.parameters)
@@ -69,15 +70,17 @@ class Record:
         ordered = sorted(cls.parameters.items(), key=lambda item: not item[1].required)
         either = inspect.Parameter.POSITIONAL_OR_KEYWORD
         arguments = [inspect.Parameter(name, either, default=p.default) for name, p in ordered]
-        cls.__signature__ = inspect.Signature(arguments)  # type: ignore[attr-defined]
+        cls.__signature__ = inspect.Signature(arguments)
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten, cls._flatten)
 
     def __init__(self, *args: Any, **values: Any) -> None:
         title = type(self).__name__
         for name in values:
             require_known(f"{title} parameter", name, self.parameters)
-        if args:
-            values = inspect.signature(type(self)).bind_partial(*args, **values).arguments
+        if len(args) == len(self.parameters) and not values:
+            values = dict(zip(self.__signature__.parameters, args, strict=True))
+        elif args:
+            values = self.__signature__.bind_partial(*args, **values).arguments
         if missing := [name for name, p in self.parameters.items() if p.required and name not in values]:
             raise ArgumentError(f"{title} needs a value for {', '.join(missing)}")
         vars(self).update({name: p.convert(name, values.get(name, p.default)) for name, p in self.parameters.items()})

@@ -111,6 +111,19 @@ def test_traced_values_out_of_range_are_invalid():
     assert jax.jit(jax.vmap(status))(np.array([0.5, 0.6])).tolist() == [Status.OK, Status.INVALID]
 
 
+@pytest.mark.parametrize(
+    "queue", [QUEUE, SlottedRetrial(0.3, 0.7, 0.4, [0.5, 0.5]), qjax.models.DeterministicBalking(1, 1, 0.8, 5)]
+)
+def test_plain_numbers_give_numpy_scalars_and_the_answers_that_arrays_give(queue):
+    plain, first = queue.solve(), next(iter(queue.parameters))
+    arrays = queue.replace(**{first: [getattr(queue, first)]}).solve()
+    assert list(plain.measures) == list(arrays.measures)
+    for got, traced, expected in zip(*map(jax.tree.leaves, (plain, jax.jit(queue.solve)(), arrays)), strict=True):
+        assert isinstance(got, np.generic)
+        assert got.dtype == traced.dtype == expected.dtype
+        np.testing.assert_allclose([got, traced], expected[0], rtol=1e-13)
+
+
 def test_a_solution_passes_through_jit_and_pickle():
     solution = pickle.loads(pickle.dumps(jax.jit(lambda queue, tol: queue.solve(tol=tol))(QUEUE, 1e-9)))
     assert solution.mean_in_system == pytest.approx(MEAN, rel=1e-13)
