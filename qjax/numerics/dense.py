@@ -99,9 +99,11 @@ def _eliminated(rates: Array, plus: Array, minus: Array, gross: Array) -> tuple[
         onward = jnp.sum(jnp.where((columns > k) & (columns <= size), row, 0))
         pivot = jnp.where(from_row <= from_diagonal, onward - from_row, gross[k] - from_diagonal)
         row = jnp.where(columns == k, 1, row) / jnp.where(pivot > 0, pivot, jnp.nan)
-        here = (columns[:size] == k)[:, None]
-        table = jnp.where(here | (columns == k), 0, table) + jnp.where(here, 1, column[:, None]) * row
-        return table, jnp.where(here[:, 0], jnp.minimum(from_row, from_diagonal), cancelled)
+        for axis, line in enumerate([row, column]):  # in place, since a mask over the whole table would double the time
+            table = lax.dynamic_update_index_in_dim(table, jnp.zeros_like(line), k, axis)
+        here = columns[:size] == k
+        table += jnp.where(here, 1, column)[:, None] * row
+        return table, jnp.where(here, jnp.minimum(from_row, from_diagonal), cancelled)
 
     table, cancelled = lax.fori_loop(0, size, eliminate, (jnp.column_stack([rates, plus, minus]), minus))
     return table[:, :size], cancelled

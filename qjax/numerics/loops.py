@@ -35,7 +35,7 @@ def iterate(step: Callable[[State], State], state: State, *, unfinished: Callabl
 
     def advance(carry: tuple[Any, Array, State]) -> tuple[Any, Array, State]:
         count, active, state = carry
-        state = select(active, step(state), state)
+        state = step(state) if active.size == 1 else select(active, step(state), state)
         return count + 1, unfinished(state), state
 
     return lax.while_loop(lambda c: (c[0] < limit) & jnp.any(c[1]), advance, (0, unfinished(state), state))[2]

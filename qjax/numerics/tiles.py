@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 TILE = 64
@@ -63,9 +62,12 @@ def on_every_core(function: Callable[[Any], Any], stacks: Any) -> Any:
 
     def part(start: int) -> Any:
         first = min(start, size - each)  # the last part overlaps, so that all have one shape and share their code
-        results = function(jax.tree.map(lambda x: x[first : first + each], stacks))
-        return jax.tree.map(lambda x: np.asarray(x)[start - first :], results)
+        return jax.block_until_ready(function(jax.tree.map(lambda x: x[first : first + each], stacks)))
 
     with ThreadPoolExecutor(cores()) as pool:
-        parts = pool.map(part, range(0, size, each))
-        return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)), *parts)
+        return _joined(list(pool.map(part, range(0, size, each))), overlap=-size % each)
+
+
+@jax.jit(static_argnames="overlap")
+def _joined(parts: list[Any], overlap: int) -> Any:
+    return jax.tree.map(lambda *parts: jnp.concatenate([*parts[:-1], parts[-1][overlap:]]), *parts)
