@@ -31,16 +31,22 @@ class _Product(NamedTuple):
     tails: TailSeries  # Σ P(S > j) yʲ
     factors: Array
 
-    def busy(self, z: Array, gap: Array) -> Taylor:
-        """P(1, z) / (p R₀(z)) around z, with the paper's 0/0 cancelled. `gap` is 1 − z."""
+    def slots(self, gap: Array) -> Taylor:
+        """Σ P(S > j) yʲ at y = 1 − α₀p(1 − z), around z = 1 − `gap`."""
         a = self.joining
-        slots = self.tails(Taylor(1 - a * gap, a), Taylor(a * gap, -a))
-        return slots / (1 - a * slots)
+        return self.tails(Taylor(1 - a * gap, a), Taylor(a * gap, -a))
+
+    def busy(self) -> Taylor:
+        """P(1, z) / (p R₀(z)) around z = 1, with the paper's 0/0 cancelled."""
+        slots = self.slots(jnp.zeros_like(self.joining))
+        return slots / (1 - self.joining * slots)
 
     def log_factor(self, z: Array, gap: Array) -> tuple[Array, Array, Array]:
         """log G and its first two derivatives at z. G is 1 / (1 − x), where x has no negative coefficient."""
-        x = self.odds * self.joining * Taylor(z, 1) * self.busy(z, gap)
-        slope = x[1] / (1 - x[0])
+        joined = self.joining * self.slots(gap)
+        top, bottom = self.odds * Taylor(z, 1) * joined, 1 - joined
+        x = top / bottom
+        slope = (top[1] * bottom[0] - top[0] * bottom[1]) / (bottom[0] * (bottom[0] - top[0]))  # one division, not two
         return -jnp.log1p(-x[0]), slope, 2 * x[2] / (1 - x[0]) + slope**2
 
 
@@ -131,7 +137,7 @@ class SlottedRetrial(SolvedChain):
         """N is the orbit of an idle server plus an independent term with generating function ∝ 1 + z P(1, z)/R₀(z)."""
         p, slots, product = self.arrival_prob, self.service.expectation(), self._product()
         log_ratio, first, second = _log_sums(product)
-        serving = p * product.busy(jnp.ones_like(p), jnp.zeros_like(p))
+        serving = p * product.busy()
         idle = 1 / (1 + serving[0])
         busy, joined, pairs = serving * idle
         orbit = first + joined
@@ -154,6 +160,6 @@ class SlottedRetrial(SolvedChain):
         slots = self.service.thinned_tails(product.joining, size)
         busy = series.divide_by_complement(slots, product.joining * slots)
         someone_retries = series.accumulate(jnp.broadcast_to(product.retry, busy.shape), 1 - product.retry)
-        log_idle = -jnp.log1p(p * product.busy(jnp.ones_like(p), jnp.zeros_like(p))[0])
+        log_idle = -jnp.log1p(p * product.busy()[0])
         idle = series.renewal(product.odds * product.joining * busy, someone_retries, log_idle - _log_sums(product)[0])
         return series.multiply(idle, series.shifted(p * busy, 1.0))
