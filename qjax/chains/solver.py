@@ -56,6 +56,12 @@ def _passage_from(rows: Rows, start: int, iteration: Iteration | None, *, loops:
     return Passage(tail.stay @ blocks.down, tail.earned() if loops else tail.deferred(), shrunk, centre)
 
 
+def relative_error(doubt: Array, size: Array, phases: int) -> Array:
+    """The error of a mean `size`: its `doubt`, and the rounding of eliminations over so many phases."""
+    rounding = (8 * ROUNDINGS + phases // 2) * epsilon(size)
+    return rounding + lax.stop_gradient(jnp.where(doubt == 0, 0, doubt / size))
+
+
 def averages(tile: Any, iteration: Iteration | None) -> tuple[list[Array], Array]:
     """The long-run average of each reward, and the relative error. With no `iteration`, any tail is cut off."""
     structure = structure_of(tile)
@@ -66,8 +72,7 @@ def averages(tile: Any, iteration: Iteration | None) -> tuple[list[Array], Array
         sums = totals(rows, descend(rows, above, structure.start, structure.base + 1))
         scale = 1 / sums[TIME]
         means = [sums[column] * scale if column in sums else rows.lanes for column in range(len(rows.columns))]
-        rounding = (8 * ROUNDINGS + structure.size // 2) * epsilon(rows.lanes)
-        return means, rounding + lax.stop_gradient(jnp.where(means[DOUBT] == 0, 0, means[DOUBT] / means[SIZE]))
+        return means, relative_error(means[DOUBT], means[SIZE], structure.size)
 
     def solve_tile(tile: Any) -> tuple[list[Array], Array]:
         return with_rows(solve, tile)
