@@ -29,7 +29,7 @@ def positive_root(function: Callable[[Array], Array], low: Array, high: Array, s
             newton = x - value / slope
             trusted = (jnp.abs(newton - x) <= settled * x) | ((low < newton) & (newton < high))
             change = jnp.where(trusted, jnp.abs(newton - x), (high - low) * (settled / epsilon(x) / 4))
-            middle = lax.cond(jnp.any(~trusted & (low < high)), lambda: jnp.sqrt(low) * jnp.sqrt(high), lambda: low)
+            middle = lax.cond(jnp.any(~trusted & (low <= high)), lambda: jnp.sqrt(low) * jnp.sqrt(high), lambda: low)
             return jnp.where(trusted, newton, middle), low, high, change
 
         x, _, _, change = iterate(
