@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from qjax.chains.core_phases import through_the_core
 from qjax.chains.rows import Blocks
-from qjax.numerics.elimination import invert
+from qjax.numerics.elimination import invert, products_through
 from qjax.numerics.loops import epsilon, iterate
 from qjax.numerics.matrix import Matrix, Vector, add, peak, with_fill
 from qjax.numerics.stein import solve_stein
@@ -43,11 +43,8 @@ def _cyclic_reduction(blocks: Blocks) -> tuple[Matrix, Vector]:
     def halve(state: tuple[Blocks, Matrix]) -> tuple[Blocks, Matrix]:
         (down, local, up), returns = state
         stay = invert(local, (down + up).row_sums())
-        falls, rises = stay @ down, stay @ up
-        from_above = up @ falls
-        return Blocks(
-            down @ falls, (local + from_above + down @ rises).off_diagonal(), up @ rises
-        ), returns + from_above
+        (two_down, from_below), (from_above, two_up) = products_through(stay, [down, up])
+        return Blocks(two_down, (local + from_above + from_below).off_diagonal(), two_up), returns + from_above
 
     # The missing rate must be negligible beside the rate upwards, and beside a phase's other ways out.
     others = blocks.up.row_sums() | (blocks.local + blocks.down + blocks.up.off_diagonal()).row_sums()

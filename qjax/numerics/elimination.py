@@ -105,6 +105,16 @@ def invert(rates: Matrix | Dense, exits: Vector) -> Any:
     return _eliminate(rates, _states(rates, exits), eliminate)
 
 
+def products_through(inverse: Any, blocks: list[Any]) -> list[list[Any]]:
+    """`a @ inverse @ b` for each block a, by rows, and each block b. Full blocks are multiplied side by side."""
+    if isinstance(inverse, Dense):
+        arrays = [block.array for block in blocks]
+        whole = (Dense(jnp.vstack(arrays)) @ inverse @ Dense(jnp.hstack(arrays))).array
+        return [list(map(Dense, jnp.hsplit(rows, len(blocks)))) for rows in jnp.vsplit(whole, len(blocks))]
+    rights = [inverse @ block for block in blocks]
+    return [[block @ right for right in rights] for block in blocks]
+
+
 def invert_signed(
     rates: Matrix | Dense, sums: tuple[Vector, Vector], diagonal: tuple[Vector, Vector]
 ) -> tuple[Any, Vector]:
