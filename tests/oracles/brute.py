@@ -26,7 +26,9 @@ def stationary(moves, start):
     sources, targets, rates, names = zip(*edges, strict=True)
     matrix = scipy.sparse.csr_array((rates, (sources, targets)), shape=(len(index),) * 2)
     generator = (matrix - scipy.sparse.diags_array(matrix.sum(axis=1))).T.tocsc()
-    weights = np.append(1, scipy.sparse.linalg.spsolve(generator[1:, 1:], -generator[1:, [0]].toarray()))
+    # The farthest states go first. Any other order leaves noise of 1e-17 in the tail, which a variance magnifies.
+    factors = scipy.sparse.linalg.splu(generator[:0:-1, :0:-1], permc_spec="NATURAL", diag_pivot_thresh=0)
+    weights = np.append(1, factors.solve(-generator[:0:-1, [0]].toarray())[::-1])
     weights /= weights.sum()
     assert sum(weights[i] for (level, _), i in index.items() if level == LEVELS) < 1e-13, "the chain is cut too low"
     flows = {}

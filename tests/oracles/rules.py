@@ -1,6 +1,7 @@
 """Any `Chain`, by calling its rules with plain integers and eliminating the states of a truncation one by one."""
 
 import numpy as np
+import scipy.linalg
 
 
 def stationary(chain, levels):
@@ -15,12 +16,16 @@ def stationary(chain, levels):
                     index[target] = len(index)
                     frontier.append(target)
                 edges.append((index[state], index[target], float(rate)))
-    generator = np.zeros((len(index),) * 2)
+    generator = np.zeros((len(index),) * 2, np.longdouble)
     for source, target, rate in edges:
         generator[source, target] += rate
         generator[source, source] -= rate
     generator[:, 0] = 1
-    return dict(zip(index, np.linalg.solve(generator.T, np.eye(len(index))[0]), strict=True))
+    factors = scipy.linalg.lu_factor(generator.T.astype(float))
+    first, law = np.arange(len(index)) == 0, np.zeros(len(index))
+    for _ in range(2):  # the second pass clears noise of 1e-17 from the tail, which a variance would magnify
+        law += scipy.linalg.lu_solve(factors, (first - law @ generator).astype(float))
+    return dict(zip(index, law, strict=True))
 
 
 def measures(chain, levels):
