@@ -9,6 +9,8 @@ from problems import SLOTS
 
 EPSILON = 2.0**-52
 TAILS = tuple(np.cumsum(SLOTS[::-1])[::-1].tolist())
+ORDER = 6  # of the series that ends the slotted queue's product; the fastest from 3 to 10
+NEAR_ZERO = EPSILON ** (1 / ORDER)
 
 
 def over_arrays(function: Callable[..., float]) -> Callable[..., np.ndarray]:
@@ -82,13 +84,28 @@ def _busy(a: float, z: float) -> tuple[float, float]:
     return slots * scale, a * slope * scale**2
 
 
-@over_arrays
-def slotted_retrial(p: float, joining: float, retry: float) -> float:
-    a, z, orbit = joining * p, 1.0, 0.0
-    weight = a * p / (1 - p)
-    while z * z > EPSILON:
-        busy, slope = _busy(a, z)
-        orbit += z * weight * (busy + z * slope) / (1 - weight * z * busy)
-        z -= retry * z
-    busy, slope = _busy(a, 1.0)
-    return orbit + z / retry * weight * _busy(a, 0.0)[0] + p * (busy + slope) / (1 + p * busy)
+@numba.njit(fastmath=True, error_model="numpy")
+def slotted_retrial(p: np.ndarray, joining: np.ndarray, retry: np.ndarray) -> np.ndarray:
+    means, joined, x, slopes = np.empty(len(p)), np.zeros(ORDER), np.zeros(ORDER), np.zeros(ORDER)
+    for point in range(len(p)):
+        a, odds, δ = joining[point] * p[point], p[point] / (1 - p[point]), retry[point]
+        z, orbit, weight = 1.0, 0.0, a * odds
+        while z > NEAR_ZERO:
+            busy, slope = _busy(a, z)
+            orbit += z * weight * (busy + z * slope) / (1 - weight * z * busy)
+            z -= δ * z
+        j0 = j1 = j2 = 0.0
+        for tail in TAILS[::-1]:
+            j0, j1, j2 = (1 - a) * j0 + a * tail, (1 - a) * j1 + a * j0, (1 - a) * j2 + a * j1
+        joined[0], joined[1], joined[2] = j0, j1, j2
+        scale, power, someone_retries = 1 / (1 - j0), 1.0, 0.0
+        for n in range(1, ORDER):
+            x[n] = (odds * joined[n - 1] + j1 * x[n - 1] + j2 * x[max(n - 2, 0)]) * scale
+            slope = n * x[n]
+            for k in range(1, n):
+                slope += slopes[k] * x[n - k]
+            slopes[n], power, someone_retries = slope, power * z, δ + (1 - δ) * someone_retries
+            orbit += slope * power / someone_retries
+        busy, slope = _busy(a, 1.0)
+        means[point] = orbit + p[point] * (busy + slope) / (1 + p[point] * busy)
+    return means

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from qjax.chains.chain import SolvedChain
@@ -20,6 +21,7 @@ from qjax.numerics.matrix import total
 from qjax.numerics.taylor import Taylor
 
 MAX_FACTORS = 2**24
+ORDER = 8  # of the power series that stands for the factors near z = 0
 
 
 class _Product(NamedTuple):
@@ -51,22 +53,34 @@ class _Product(NamedTuple):
 
 
 @by_forward_jacobian
-def _log_sums(product: _Product) -> tuple[Array, Array, Array]:
-    """log(R₀(1) / R₀(0)), and the first two derivatives of log R₀ at 1."""
+def _first_factors(product: _Product) -> tuple[Array, ...]:
+    """The z of the first factor that is left out, and what the others add to the three sums of `_log_sums`."""
     δ = product.retry
 
     def include(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        z, gap, log, first, second = state
+        gap, z, log, first, second = state
         value, slope, curve = product.log_factor(z, gap)
-        return z - δ * z, gap + δ * z, log + value, first + z * slope, second + z**2 * curve
+        return gap + δ * z, z - δ * z, log + value, first + z * slope, second + z**2 * curve
 
     zero = 0 * product.factors
-    z, _, log, first, second = count_down(include, (zero + 1, zero, zero, zero, zero), product.factors)
+    return count_down(include, (zero, zero + 1, zero, zero, zero), product.factors)[1:]
 
-    # The factors that are left lie so near z = 0 that log G is a quadratic there, and their sums are geometric.
-    _, slope, curve = product.log_factor(zero, zero + 1)
-    linear, square = slope * z / δ, curve * z**2 / (δ * (2 - δ))
-    return log + linear + square / 2, first + linear + square, second + square
+
+def _log_sums(product: _Product, busy: Array) -> tuple[Array, Array, Array]:
+    """log(R₀(1) / R₀(0)), and the first two derivatives of log R₀ at 1. `busy` is the series of `product.busy`.
+
+    Over the factors that are left out, each power in the series of log G has a geometric sum.
+    """
+    z, log, first, second = _first_factors(product)
+    x = series.shifted(product.odds * product.joining * busy)
+    powers = np.arange(len(x), dtype=x.dtype)[:, None]
+    slopes = series.divide_by_complement(powers * x, x)  # z (log G)′
+    power, someone_retries = 1.0, 0.0
+    for n in range(1, len(x)):
+        power, someone_retries = power * z, product.retry + (1 - product.retry) * someone_retries
+        term = slopes[n] * power / someone_retries
+        log, first, second = log + term / n, first + term, second + (n - 1) * term
+    return log, first, second
 
 
 def _some_of(n: Any, chance: Array) -> Array:
@@ -127,16 +141,22 @@ class SlottedRetrial(SolvedChain):
         return self.join_prob * self.arrival_prob * self.service.expectation() / (1 - self.arrival_prob)
 
     def _product(self) -> _Product:
-        """The product, with factors until z³ is lost in rounding; NaN where that takes more than `MAX_FACTORS`."""
+        """The product, with factors until z ** ORDER is lost in rounding; NaN past `MAX_FACTORS`."""
         p, δ = self.arrival_prob, self.retry_prob
-        factors = jnp.floor(jnp.log(epsilon(p)) / 3 / jnp.log1p(-lax.stop_gradient(δ))) + 1
+        factors = jnp.floor(jnp.log(epsilon(p)) / ORDER / jnp.log1p(-lax.stop_gradient(δ))) + 1
         factors = jnp.where(factors <= MAX_FACTORS, factors, jnp.nan)
         return _Product(p / (1 - p), self.join_prob * p, δ, self.service.tail_series(1), factors)
+
+    def _busy_series(self, size: int) -> Array:
+        """The first `size` coefficients of P(1, z) / (p R₀(z))."""
+        joining = self.join_prob * self.arrival_prob
+        slots = self.service.thinned_tails(joining, size)
+        return series.divide_by_complement(slots, joining * slots)
 
     def _by_product(self) -> Estimate:
         """N is the orbit of an idle server plus an independent term with generating function ∝ 1 + z P(1, z)/R₀(z)."""
         p, slots, product = self.arrival_prob, self.service.expectation(), self._product()
-        log_ratio, first, second = _log_sums(product)
+        log_ratio, first, second = _log_sums(product, self._busy_series(ORDER))
         serving = p * product.busy()
         idle = 1 / (1 + serving[0])
         busy, joined, pairs = serving * idle
@@ -156,10 +176,8 @@ class SlottedRetrial(SolvedChain):
 
     def _pmf(self, size: int) -> Array:
         """The coefficients of R₀, from R₀(z)(1 − x(z)) = R₀(rz), times those of the independent term."""
-        p, product = self.arrival_prob, self._product()
-        slots = self.service.thinned_tails(product.joining, size)
-        busy = series.divide_by_complement(slots, product.joining * slots)
+        p, product, busy = self.arrival_prob, self._product(), self._busy_series(size)
         someone_retries = series.accumulate(jnp.broadcast_to(product.retry, busy.shape), 1 - product.retry)
-        log_idle = -jnp.log1p(p * product.busy()[0])
-        idle = series.renewal(product.odds * product.joining * busy, someone_retries, log_idle - _log_sums(product)[0])
+        log_empty = -jnp.log1p(p * product.busy()[0]) - _log_sums(product, self._busy_series(ORDER))[0]
+        idle = series.renewal(product.odds * product.joining * busy, someone_retries, log_empty)
         return series.multiply(idle, series.shifted(p * busy, 1.0))

@@ -9,9 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qjax.numerics.matrix import total
 from qjax.numerics.taylor import TERMS, Taylor
 
-UNROLLED = 8  # Horner's rule is written out up to this many coefficients, and is a loop beyond
+UNROLLED = 8  # evaluation and division are written out up to this many coefficients, and are loops beyond
 
 
 def resized(series: Array, size: int) -> Array:
@@ -85,6 +86,11 @@ def multiply(a: Array, b: Array) -> Array:
 
 def divide_by_complement(a: Array, b: Array) -> Array:
     """a / (1 − b), for two series of the same length."""
+    if len(a) <= UNROLLED:
+        terms, scale = list[Array](), 1 / (1 - b[0])
+        for n in range(len(a)):
+            terms.append(total([a[n], *(term * b[n - k] for k, term in enumerate(terms))]) * scale)
+        return jnp.stack(terms)
 
     def step(history: Array, term: Array) -> tuple[Array, Array]:
         term = (term + jnp.sum(history[:-1] * b[1:], axis=0)) / (1 - b[0])
