@@ -75,7 +75,7 @@ def _log_sums(product: _Product, busy: Array) -> tuple[Array, Array, Array]:
     x = series.shifted(product.odds * product.joining * busy)
     powers = np.arange(len(x), dtype=x.dtype)[:, None]
     slopes = series.divide_by_complement(powers * x, x)  # z (log G)′
-    power, someone_retries = 1.0, 0.0
+    power, someone_retries = jnp.ones_like(z), jnp.zeros_like(z)
     for n in range(1, len(x)):
         power, someone_retries = power * z, product.retry + (1 - product.retry) * someone_retries
         term = slopes[n] * power / someone_retries
