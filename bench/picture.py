@@ -32,7 +32,7 @@ def main(picture: str, *files: str) -> None:
     axes.set_xticks(ticks := [0.5, 1, 2, 5, 10], [f"{tick:g}" for tick in ticks])
     axes.minorticks_off()
     axes.invert_yaxis()
-    axes.legend(loc="lower right")
+    axes.figure.legend(loc="outside upper right", ncols=2)
     figure.savefig(picture, dpi=100)
 
 
