@@ -63,7 +63,7 @@ def test_gradients_match_differences_from_the_allowed_side(chain, levels):
         a, b, c = (
             rules.measures(chain.replace(**{name: value + k * step}), levels)[0]["mean_in_system"] for k in range(3)
         )
-        assert getattr(gradient, name) == pytest.approx((4 * b - 3 * a - c) / (2 * step), rel=1e-6), name
+        assert getattr(gradient, name) == pytest.approx((4 * (b - a) - (c - a)) / (2 * step), rel=1e-6), name
 
 
 @pytest.mark.slow
