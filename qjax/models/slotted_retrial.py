@@ -76,7 +76,7 @@ def _log_sums(product: _Product, busy: Array) -> tuple[Array, Array, Array]:
     powers = np.arange(len(x), dtype=x.dtype)[:, None]
     slopes = series.divide_by_complement(powers * x, x)  # z (log G)′
     power, someone_retries = jnp.ones_like(z), jnp.zeros_like(z)
-    for n in range(1, len(x)):
+    for n in range(1, len(x)):  # written out: the loops of `series.geometric` and `accumulate` slow a sweep
         power, someone_retries = power * z, product.retry + (1 - product.retry) * someone_retries
         term = slopes[n] * power / someone_retries
         log, first, second = log + term / n, first + term, second + (n - 1) * term

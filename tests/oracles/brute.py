@@ -26,7 +26,7 @@ def stationary(moves, start):
     sources, targets, rates, names = zip(*edges, strict=True)
     matrix = scipy.sparse.csr_array((rates, (sources, targets)), shape=(len(index),) * 2)
     generator = (matrix - scipy.sparse.diags_array(matrix.sum(axis=1))).T.tocsc()
-    # The farthest states go first. Any other order leaves noise of 1e-17 in the tail, which a variance magnifies.
+    # The farthest states go first. SciPy's own order leaves noise of 1e-17 in the tail, which a variance magnifies.
     factors = scipy.sparse.linalg.splu(generator[:0:-1, :0:-1], permc_spec="NATURAL", diag_pivot_thresh=0)
     weights = np.append(1, factors.solve(-generator[:0:-1, [0]].toarray())[::-1])
     weights /= weights.sum()
