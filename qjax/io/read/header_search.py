@@ -2,9 +2,10 @@
 
 import contextlib
 import functools
+from collections.abc import Iterator
 from pathlib import Path
 
-from qjax.io.errors import holding_notes
+from qjax.io.errors import InputError, holding_notes
 from qjax.io.read.crosstab import COUNTS, heads_counts, is_crosstab, is_day
 from qjax.io.read.meanings import NAMED, Meanings, how_to_map
 from qjax.io.read.sheets import NoHeaderError, Sheet, listed, read_file, read_sheet
@@ -14,7 +15,7 @@ def find_sheet(path: Path, meanings: Meanings) -> Sheet:
     """The trade's words help to find the header only if parameters' own names do not."""
     data, title = read_file(path), meanings.options.sheet
     strictly, loosely = (functools.cache(functools.partial(meanings.score, loosely=x)) for x in (False, True))
-    with contextlib.suppress(ValueError), holding_notes():
+    with _attempt():
         sheet = read_sheet(path, data, strictly, title)
         if max(map(strictly, sheet.headers)) < NAMED:
             raise NoHeaderError(())
@@ -35,8 +36,20 @@ def find_sheet(path: Path, meanings: Meanings) -> Sheet:
         raise
 
 
+@contextlib.contextmanager
+def _attempt() -> Iterator[None]:
+    """One way of reading, which may fail in silence. A workbook that is damaged or past a limit is refused at once."""
+    try:
+        with holding_notes():
+            yield
+    except InputError:
+        raise
+    except ValueError:
+        return
+
+
 def _find_crosstab(path: Path, data: bytes, meanings: Meanings) -> Sheet | None:
-    with contextlib.suppress(ValueError), holding_notes():
+    with _attempt():
         sheet = read_sheet(path, data, heads_counts, meanings.options.sheet)
         if not (meanings.trade.field(COUNTS) and is_crosstab(sheet)):
             raise NoHeaderError(())

@@ -25,8 +25,9 @@ CHARACTERS_AN_ELEMENT = 16  # of text that is kept, so that memory is bounded to
 BYTES_AN_ELEMENT = 128  # that are unpacked and skipped
 WORK_A_PART = 100  # for opening it
 
-# A run of cells that have a format and nothing in them.
-_EMPTY_CELLS = re.compile(rb"(?:<c [^<>/]*+(?:/>|></c>))+")
+# A run of cells that have a format and nothing in them. The first is written apart, since `re` skips to a plain start.
+_EMPTY_CELL = rb"<c [^<>/]*+(?:/>|></c>)"
+_EMPTY_CELLS = re.compile(rb"%b(?:%b)*+" % (_EMPTY_CELL, _EMPTY_CELL))
 
 # An XML element that has just ended: its name, its parent's name, its attributes, and its text if it has no children.
 Element = tuple[str, str, dict[str, str], str]

@@ -188,3 +188,11 @@ def test_a_small_file_that_unpacks_to_much_is_refused_in_little_memory(read, mon
         assert tracemalloc.get_traced_memory()[1] < 32 * 2**20
     finally:
         tracemalloc.stop()
+
+
+def test_a_workbook_past_a_limit_is_opened_only_once(read, monkeypatch):
+    opened = []
+    monkeypatch.setattr(workbooks, "ZippedXml", lambda data: opened.append(data) or zipped_xml.ZippedXml(data))
+    with pytest.raises(InputError, match="past the limit"):
+        read(BOMBS["a far row"][0]())
+    assert len(opened) == 1
