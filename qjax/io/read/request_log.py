@@ -40,6 +40,7 @@ _HEADERS = {
 }
 _LATENCY = re.compile(_HEADERS["duration"][-1])
 _EPOCH_YEARS = 1e9, 4e9  # seconds from 1970 to 2001 and to 2096: numbers between these, or their thousands, are dates
+_SERIAL_YEARS = 36_526, 73_051  # days from 1900 to 2000 and to 2100, as a spreadsheet counts them
 _OUT_OF_ORDER = 3600  # seconds by which a row may be written late, as when requests are logged as they end
 _FEWEST_A_DAY = 10  # rows
 _MOST_BUSY = 200  # servers; if a guess at the durations' unit needs more, it is likelier a thousand times too long
@@ -84,6 +85,9 @@ def read_log(path: Path, options: TableOptions) -> RequestLog:
     for role, times in read.items():
         place, how = f"{path}, column {letters(roles[role])} ({sheet.headers[roles[role]]!r})", ""
         seconds, is_latency = times.seconds, bool(_LATENCY.fullmatch(_without_unit(columns[role].name)[0]))
+        if role not in ("gap", "duration") and not seconds and _may_be_serials(times.values):
+            naming = _how_to_name(sheet.headers[roles[role]], f"{role} (days)")
+            tell(f"{place}: the numbers look like a spreadsheet's dates, which count days; if they are, add {naming}.")
         if unit and not seconds:
             if not (taken := options.time_unit or _likely_unit(times, read.values(), latency=is_latency)):
                 raise ValueError(
@@ -102,6 +106,14 @@ def read_log(path: Path, options: TableOptions) -> RequestLog:
         order = np.argsort(arrivals, kind="stable")
         arrivals, durations = arrivals[order], durations[order]
     return RequestLog(arrivals - arrivals[0], durations[~np.isnan(durations)], unit, tick)
+
+
+def _may_be_serials(stamps: Floats) -> bool:
+    """Seconds since midnight can be as large, but seldom lie so close together."""
+    known = stamps[np.isfinite(stamps)]
+    if not (known % 1).any():
+        return False
+    return bool(_SERIAL_YEARS[0] < known.min() and known.max() < min(_SERIAL_YEARS[1], known.min() + 366))
 
 
 def _likely_unit(lengths: _Times, columns: Iterable[_Times], *, latency: bool) -> str | None:

@@ -102,3 +102,14 @@ def test_a_workbook(tmp_path):
 def test_refusals(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, text)
+
+
+def test_a_spreadsheets_bare_dates_get_a_notice_that_mends_them(tmp_path, caplog):
+    text = "timestamp,duration|45717.5,3|45717.75,1|45718,2"
+    read(tmp_path, text)
+    assert 'if they are, add --column "timestamp=arrival (days)"' in caplog.text
+    caplog.clear()
+    log = read(tmp_path, text, columns={"timestamp": "arrival (days)", "duration": "duration (s)"})
+    assert (log.arrivals.tolist(), log.durations.tolist(), log.unit) == ([0, 21_600, 43_200], [3, 1, 2], "second")
+    read(tmp_path, "timestamp,duration|45717.5,3|46717.75,1")  # seconds since midnight
+    assert "count days" not in caplog.text
