@@ -76,19 +76,19 @@ class Dual:
         return where(plain(self) >= 0, self, -self)
 
     def __add__(self, other: Value) -> "Dual":
-        return _add(self, other) if _is_number(other) else NotImplemented
+        return _add(self, other) if isinstance(other, _NUMBERS) else NotImplemented
 
     def __sub__(self, other: Value) -> "Dual":
-        return _add(self, -other) if _is_number(other) else NotImplemented
+        return _add(self, -other) if isinstance(other, _NUMBERS) else NotImplemented
 
     def __rsub__(self, other: Value) -> "Dual":
         return _add(-self, other)
 
     def __mul__(self, other: Value) -> "Dual":
-        return _multiply(self, other) if _is_number(other) else NotImplemented
+        return _multiply(self, other) if isinstance(other, _NUMBERS) else NotImplemented
 
     def __truediv__(self, other: Value) -> "Dual":
-        return _divide(self, other) if _is_number(other) else NotImplemented
+        return _divide(self, other) if isinstance(other, _NUMBERS) else NotImplemented
 
     def __rtruediv__(self, other: Value) -> "Dual":
         return _divide(other, self)
@@ -117,8 +117,7 @@ class Dual:
     __radd__, __rmul__ = __add__, __mul__
 
 
-def _is_number(x: object) -> bool:
-    return isinstance(x, Dual | np.ndarray | float | int | np.generic)
+_NUMBERS = Dual, np.ndarray, float, int, np.generic
 
 
 def plain(x: Value) -> Value:

@@ -151,7 +151,7 @@ def _along(axis: int, size: int, rank: int) -> Block:
 
 def _window(x: Block, starts: Sequence[Block], sizes: Axes) -> tuple[Block, ...]:
     """The index of a window that is kept inside the array."""
-    firsts = [np.clip(start, 0, whole - size) for start, whole, size in zip(starts, x.shape, sizes, strict=False)]
+    firsts = [xp.clip(start, 0, whole - size) for start, whole, size in zip(starts, x.shape, sizes, strict=False)]
     rows = (first + _along(axis, size, x.ndim) for axis, (first, size) in enumerate(zip(firsts, sizes, strict=True)))
     return *rows, np.arange(x.shape[-1])
 
@@ -176,7 +176,7 @@ def _windows(
     spanned = [axis for axis in range(x.ndim - 1) if axis not in (*collapsed, *paired)]
     index, inside = [np.zeros((1,) * (rank + 1), int)] * (x.ndim - 1), np.ones(starts.shape[1:], bool)
     for axis, start in zip(started, starts, strict=True):
-        index[axis] = np.clip(start, 0, x.shape[axis] - sizes[axis])
+        index[axis] = xp.clip(start, 0, x.shape[axis] - sizes[axis])
         inside = inside & (index[axis] == start)
     for axis, place in zip(spanned, window_axes, strict=True):
         index[axis] = index[axis] + _along(place, sizes[axis], rank + 1)
