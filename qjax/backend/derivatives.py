@@ -180,7 +180,11 @@ def by_forward_jacobian(function: Callable[[Input], Output]) -> Callable[[Input]
             def along(unit: Array) -> tuple[Output, Output]:
                 return jax.jvp(restricted, (values,), (_unstack(jnp.broadcast_to(unit[:, None], rows.shape), values),))
 
-            return jax.vmap(along, out_axes=(None, -2))(jnp.eye(len(rows), dtype=rows.dtype))
+            units = jnp.eye(len(rows), dtype=rows.dtype)
+            if len(rows) > 1:
+                return jax.vmap(along, out_axes=(None, -2))(units)
+            value, slopes = along(units[0])  # `vmap` would go over each loop three times, and double the tracing
+            return value, jax.tree.map(lambda x: x[..., None, :], slopes)
 
         value, jacobian = by_forward_jacobian(with_jacobian)(primals[0])
         direction = _stack(directions)
