@@ -1,9 +1,9 @@
 """Seeded random rules, of every shape at once, against the same rules solved state by state."""
 
-import jax
 import numpy as np
 import pytest
 from oracles import rules
+from unoptimised import jit_unoptimised
 
 import qjax
 
@@ -37,11 +37,19 @@ def random_chain(seed):
     return Random()
 
 
-def check(seed, engine):
+def directly(chain):
+    return chain.solve(engine="direct"), chain.pmf(5, engine="direct")
+
+
+def compiled(chain):
+    return jit_unoptimised(lambda chain: (chain.solve(), chain.pmf(5)))(chain)
+
+
+def check(seed, answers):
     """Whether the chain could be compared."""
     chain = random_chain(seed)
     try:
-        solution = chain.solve(engine=engine)
+        solution, first_five = answers(chain)
     except ValueError as error:
         assert "two closed classes" in str(error)
         return False
@@ -54,15 +62,14 @@ def check(seed, engine):
         return False
     for name, value in expected.items():
         assert solution.measures[name] == pytest.approx(value, rel=1e-9, abs=1e-10), name
-    np.testing.assert_allclose(chain.pmf(5, engine=engine), pmf[:5], rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(first_five, pmf[:5], rtol=1e-9, atol=1e-12)
     return True
 
 
 def test_random_rules():
-    assert sum(check(seed, "direct") for seed in range(100)) >= 50
+    assert sum(check(seed, directly) for seed in range(100)) >= 50
 
 
 @pytest.mark.slow
 def test_random_rules_as_the_compiled_engine_reads_them():
-    with jax.disable_jit():  # for one small point, this is quicker than compiling
-        assert sum(check(seed, "compiled") for seed in range(12)) >= 6
+    assert sum(check(seed, compiled) for seed in range(12)) >= 6

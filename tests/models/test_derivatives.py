@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from oracles import exact
 from oracles.points import METHODS, MODELS, build, random_point, stacked
+from unoptimised import jit_unoptimised
 
 import qjax
 
@@ -49,8 +50,7 @@ def test_the_hessian_under_jit_and_vmap(model, method):
     def mean(x):
         return queue.replace(**dict(zip(names, x, strict=True))).solve(method).mean_in_system
 
-    run_once = {"xla_backend_optimization_level": 0}  # it halves the compile
-    found = jax.jit(jax.vmap(jax.hessian(mean)), compiler_options=run_once)(np.stack([x, -x]))
+    found = jit_unoptimised(jax.vmap(jax.hessian(mean)))(np.stack([x, -x]))
     step = exact.mp.mpf(10) ** -12
     expected = [
         [(exact.slope(model, point | {a: point[a] + step}, b) - exact.slope(model, point, b)) / step for a in names]

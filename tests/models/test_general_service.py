@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import classic
+from unoptimised import jit_unoptimised
 
 import qjax
 from qjax import Status
@@ -181,7 +182,7 @@ def test_the_hessian_under_jit_and_vmap():
     def exact(rate, shape):
         return classic.general_service(rate, {"Gamma": [1, shape]}, 6)[1]["mean_in_system"]
 
-    point, hessian = {"rate": 0.75, "shape": 1.5}, jax.jit(jax.vmap(jax.hessian(mean)))
+    point, hessian = {"rate": 0.75, "shape": 1.5}, jit_unoptimised(jax.vmap(jax.hessian(mean)))
     expected = [[classic.slope(lambda b=b, **p: classic.slope(exact, p, b), point, a) for a in point] for b in point]
     found = hessian(np.array([[0.75, 1.5], [0.75, -1]]))
     np.testing.assert_allclose(found[0], np.array(expected, float), rtol=1e-10)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from oracles.named_servers import NamedServers
+from unoptimised import jit_unoptimised
 
 import qjax
 from qjax import MAP, MMPP, Exponential, Gamma, PhaseType, Status, TwoMoments
@@ -205,7 +206,7 @@ def test_the_engines_agree_and_a_traced_law_with_too_few_phases_has_no_answer():
     def p99(scv):
         return QUEUE.replace(servers=2, **{"service.scv": 0.4}).replace(**{"service.scv": scv}).sojourn().quantile(0.99)
 
-    traced, direct = (np.asarray(function(np.array([0.4, 3, 0.3]))) for function in (jax.jit(p99), p99))
+    traced, direct = (np.asarray(function(np.array([0.4, 3, 0.3]))) for function in (jit_unoptimised(p99), p99))
     assert traced[:2] == pytest.approx(direct[:2], rel=1e-9)
     assert np.isnan(traced[2]) and direct[2] < direct[0]
 

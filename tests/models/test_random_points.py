@@ -1,5 +1,6 @@
 """Every model and method at seeded random points, against answers found another way."""
 
+import jax
 import numpy as np
 import pytest
 from oracles import brute, exact
@@ -38,10 +39,15 @@ def test_the_error_covers_the_true_error(model, method):
     fixed = {"law": [0.2, 0.3, 0.5]} | ({"capacity": 60} if model == "DeterministicBalking" else {})
     points = [random_point(model, rng, decades=1.5, load=load, **fixed) for load in loads]
     cut_off = (model, method) in CUT_OFF  # at 2²⁰ levels, which reach a load of about 1 − 1e-4
-    engine = "compiled" if cut_off else None  # as "auto" decides too, but only after seconds of direct work
-    solution = stacked(model, points).solve(method, tol=1e-3, engine=engine)
-    assert np.mean(solution.status == qjax.Status.OK) >= (0.6 if method == "fixed_point" or cut_off else 1)
-    for point, load, mean, error in zip(points, loads, solution.mean_in_system, solution.error, strict=True):
+
+    def solve(queue):
+        solution = queue.solve(method, tol=1e-3)
+        return solution.status, solution.mean_in_system, solution.error
+
+    # So deep a cut needs compiled code, and `jit` spares it the other measures and a tile's idle lanes.
+    statuses, means, errors = (jax.jit(solve) if cut_off else solve)(stacked(model, points))
+    assert np.mean(statuses == qjax.Status.OK) >= (0.6 if method == "fixed_point" or cut_off else 1)
+    for point, load, mean, error in zip(points, loads, means, errors, strict=True):
         if not np.isnan(mean):
             assert abs(float(mean) / exact.mean(model, point) - 1) <= float(error), point
         if load <= (1 - 1e-3 if cut_off else 1 - 1e-4) and method != "fixed_point":

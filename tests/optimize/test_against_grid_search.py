@@ -17,10 +17,11 @@ VARIED = {
 }
 
 
-def check_random_problems(model, count, seed, **options):
+def check_random_problems(model, engines, seed):
+    """One for each of the `engines`."""
     rng, over = np.random.default_rng(seed), VARIED[model]
     fixed = {"law": {"Geometric": 2.0}} | ({"capacity": 8} if model == "DeterministicBalking" else {})
-    for _ in range(count):
+    for engine in engines:
         queue = build(model, random_point(model, rng, **fixed))
         prices, ripple = 10 ** rng.uniform(-1, 1, 4), rng.choice([0, 0.3])
 
@@ -34,13 +35,13 @@ def check_random_problems(model, count, seed, **options):
         axes = [np.geomspace(low or 1e-3, high, 120) for low, high in over.values()]
         axes[1][0] = list(over.values())[1][0]
         dense = queue.replace(**dict(zip(over, [axes[0][:, None], axes[1]], strict=True)))
-        solution = dense.solve()
+        solution = dense.solve(engine="compiled")
         served = np.nanquantile(solution.prob_served, rng.uniform(0, 0.9)) - 1e-6
         sojourn = np.nanquantile(solution.mean_sojourn, rng.uniform(0.05, 1))
         limits = [lambda q, s, x=served: s.prob_served - x, lambda q, s, x=sojourn: x - s.mean_sojourn]
         feasible = np.all([limit(dense, solution) >= 0 for limit in limits], axis=0)
 
-        best = qjax.minimize(cost, queue, over, limits, **options)
+        best = qjax.minimize(cost, queue, over, limits, engine=engine)
         if feasible.any():
             assert best.status == qjax.Status.OK, (queue, best)
             assert best.cost <= np.asarray(cost(dense, solution))[feasible].min() * (1 + 1e-9), (queue, best)
@@ -55,4 +56,4 @@ def check_random_problems(model, count, seed, **options):
 @pytest.mark.slow
 @pytest.mark.parametrize("model", VARIED)
 def test_random_problems(model):
-    check_random_problems(model, 40, seed=0)
+    check_random_problems(model, ["direct"] * 2 + ["compiled"] * 38, seed=0)

@@ -1,9 +1,12 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 import scipy.optimize
+from unoptimised import jit_unoptimised
 
 import qjax
 from qjax import Status
@@ -21,9 +24,9 @@ def vacation_cost(price=2.0):
     return lambda q, s: 2 * s.mean_in_system + 25 * s.abandon_rate + price * q.vacation_end_rate
 
 
-def staffing(served=0.98, sojourn=0.5, queue=QUEUE, over=BOTH, unit=1.0):
+def staffing(served=0.98, sojourn=0.5, queue=QUEUE, over=BOTH, unit=1.0, **options):
     limits = {"served": lambda q, s: s.prob_served - served, "sojourn": lambda q, s: sojourn - s.mean_sojourn}
-    return qjax.minimize(lambda q, s: unit * (3 * q.service_rate + q.vacation_end_rate), queue, over, limits)
+    return qjax.minimize(lambda q, s: unit * (3 * q.service_rate + q.vacation_end_rate), queue, over, limits, **options)
 
 
 def test_the_vacation_rate_of_least_cost(compiles):
@@ -54,9 +57,9 @@ def test_two_service_levels_bind_and_their_prices_are_the_slopes():
     assert float(best.cost) == pytest.approx(27.164964654007484, rel=1e-9)
     assert best.binding.all()
     assert ((best.slack >= 0) & (best.slack < 1e-10)).all()
-    step = 1e-5
-    slopes = [staffing(served=0.98 + step).cost - staffing(served=0.98 - step).cost]
-    slopes += [staffing(sojourn=0.5 - step).cost - staffing(sojourn=0.5 + step).cost]
+    step, nearby = 1e-5, functools.partial(staffing, engine="compiled")
+    slopes = [nearby(served=0.98 + step).cost - nearby(served=0.98 - step).cost]
+    slopes += [nearby(sojourn=0.5 - step).cost - nearby(sojourn=0.5 + step).cost]
     np.testing.assert_allclose(best.shadow_prices, np.array(slopes) / (2 * step), rtol=1e-5)
     assert "served             binds, shadow price 374.77" in str(best)
 
@@ -150,7 +153,7 @@ def test_the_optimum_is_differentiable_in_parameters_and_prices():
         μ = jnp.minimum(λ + jnp.maximum(jnp.sqrt(λ / price), λ / limit), 100)
         return jnp.array([μ, λ / (μ - λ) + price * μ])
 
-    slopes = jax.jit(jax.jacrev(optimum))
+    slopes = jit_unoptimised(jax.jacrev(optimum))
     for x in np.array([[4, 2, 9], [4, 2, 1], [4, 1e-5, 1]]):  # free, on the constraint, on the bound
         np.testing.assert_allclose(slopes(x), jax.jacrev(known)(x), rtol=1e-6, atol=1e-9)
     assert np.isfinite(slopes(np.array([200.0, 2, 1]))).all()
