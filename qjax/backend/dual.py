@@ -117,7 +117,7 @@ class Dual:
     __radd__, __rmul__ = __add__, __mul__
 
 
-_NUMBERS: tuple[type, ...] = Dual, np.ndarray, float, int, np.generic
+_NUMBERS: tuple[Any, ...] = Dual, np.ndarray, float, int, np.generic
 
 
 def plain(x: Value) -> Value:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import classic
+from unoptimised import jit_unoptimised
 
 import qjax
 from qjax import Status
@@ -178,7 +179,8 @@ def test_the_hessian_under_jit_and_vmap(capacity):
     def exact(**point):
         return loss(classic.erlang(service_rate=1, servers=6, capacity=capacity, **point)[1])
 
-    hessian = jax.jit(jax.vmap(jax.hessian(lambda x: loss(MultiServer(x[0], 1, 6, capacity, *x[1:]).solve().measures))))
+    jit = jit_unoptimised if capacity else jax.jit  # one Hessian is compiled as a user's would be
+    hessian = jit(jax.vmap(jax.hessian(lambda x: loss(MultiServer(x[0], 1, 6, capacity, *x[1:]).solve().measures))))
     for corner, found in zip(corners, hessian(corners), strict=True):
         point = dict(zip(names, map(classic.mp.mpf, corner), strict=True))
         expected = [
