@@ -149,16 +149,11 @@ def _along(axis: int, size: int, rank: int) -> Block:
     return np.arange(size).reshape([size if other == axis else 1 for other in range(rank)])
 
 
-def _kept(start: Block, last: int) -> Block:
-    """From 0 to `last`. On integers `np.clip` takes several times as long."""
-    return np.minimum(np.maximum(start, 0), last)
-
-
 def _window(x: Block, starts: Sequence[Block], sizes: Axes) -> tuple[Block, ...]:
     """The index of a window that is kept inside the array."""
-    firsts = [_kept(start, whole - size) for start, whole, size in zip(starts, x.shape, sizes, strict=False)]
+    firsts = [xp.clip(start, 0, whole - size) for start, whole, size in zip(starts, x.shape, sizes, strict=False)]
     rows = (first + _along(axis, size, x.ndim) for axis, (first, size) in enumerate(zip(firsts, sizes, strict=True)))
-    return *rows, np.arange(x.shape[-1])
+    return *rows, np.arange(x.shape[-1])  # type: ignore[arg-type]
 
 
 def _dynamic_slice(x: Block, *starts: Block, slice_sizes: Axes) -> Block:
@@ -181,7 +176,7 @@ def _windows(
     spanned = [axis for axis in range(x.ndim - 1) if axis not in (*collapsed, *paired)]
     index, inside = [np.zeros((1,) * (rank + 1), int)] * (x.ndim - 1), np.ones(starts.shape[1:], bool)
     for axis, start in zip(started, starts, strict=True):
-        index[axis] = _kept(start, x.shape[axis] - sizes[axis])
+        index[axis] = xp.clip(start, 0, x.shape[axis] - sizes[axis])  # type: ignore[call-overload]
         inside = inside & (index[axis] == start)
     for axis, place in zip(spanned, window_axes, strict=True):
         index[axis] = index[axis] + _along(place, sizes[axis], rank + 1)
