@@ -48,13 +48,15 @@ def pytest_itemcollected(item):
     item.runtest = functools.partial(in_one_chunk, item.runtest)
 
 
+def pytest_runtest_teardown():
+    """What a test leaves in JAX's caches is set aside, or each later collection would go over it again."""
+    gc.collect()
+    gc.freeze()
+
+
 def pytest_xdist_setupnodes():
     """The workers fill the cores, and OpenBLAS's spare threads would spin on them."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
-
-def pytest_sessionfinish():
-    gc.freeze()  # or the collections on the way out go over all that was traced
 
 
 class Compiled(list):

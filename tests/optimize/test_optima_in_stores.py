@@ -23,12 +23,17 @@ def least(price, constants, **where):
     return qjax.minimize(cost, QUEUE, over, limits, grid=grid, measures="mean_wait", **options, **where)
 
 
+@pytest.fixture(scope="module")
+def client():
+    with local_client(1, 1) as client:
+        yield client
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("constants", [False, True])
-def test_a_cluster_fills_a_store_that_knows_its_problem(tmp_path, constants):
+def test_a_cluster_fills_a_store_that_knows_its_problem(client, tmp_path, constants):
     store = tmp_path / "optima.zarr"
-    with local_client(1, 1) as client:
-        optima = least(2.0, constants, store=store, client=client).load()
+    optima = least(2.0, constants, store=store, client=client).load()
     np.testing.assert_allclose(1 / optima["service.mean"], RATES + np.sqrt(RATES / 2), rtol=1e-7)
     assert optima.shadow_price.sel(constraint="quick").values.tolist() == [0] * 5
     xr.testing.assert_identical(least(2.0, constants, store=store), optima)
