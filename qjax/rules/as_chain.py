@@ -266,21 +266,13 @@ def _require_statewise(program: Program, size: int) -> None:
 
 
 def _stretches(levels: Integers, columns: Floats, curved: np.ndarray) -> Iterator[_Stretch]:
-    """Each is made as long as it can be, and each of its columns is given the lowest degree that will do."""
+    """Each is made as long as it can be. Most are short, so a few rows are tried first, and more while all fit."""
     first = 0
     for _ in range(MOST_STRETCHES):
-        rest, m = columns[first:], (levels[first:] - levels[first] + 1.0)[:, None]
-        fits = np.zeros((3, 3, columns.shape[1]))  # by degree and power
-        fits[:, 0] = rest[0]
-        if len(rest) >= SHORTEST_CURVE and m[2] == 3:
-            with np.errstate(all="ignore"):
-                slope, bend = rest[1] - rest[0], (rest[2] - 2 * rest[1] + rest[0]) / 2
-                fits[1, :2] = rest[0] - slope, slope
-                fits[2] = rest[0] - slope + 2 * bend, slope - 3 * bend, bend
-        reach = np.array([_reach(rest, m, terms) for terms in fits])
-        reach[1:] *= curved & (reach[1:] >= SHORTEST_CURVE)
-        length = max(int(reach.max(axis=0).min(initial=len(rest))), 1)
-        terms = fits[np.argmax(reach >= length, axis=0), :, np.arange(len(curved))].T
+        length = rows = SHORTEST_CURVE
+        while length == rows:
+            rows *= 8
+            length, terms = _longest_fit(levels[first : first + rows], columns[first : first + rows], curved)
         first += length
         yield _Stretch(int(levels[first - length]), int(levels[first]) if first < len(levels) else math.inf, terms)
         if first == len(levels):
@@ -288,12 +280,24 @@ def _stretches(levels: Integers, columns: Floats, curved: np.ndarray) -> Iterato
     raise _NoChain
 
 
+def _longest_fit(levels: Integers, columns: Floats, curved: np.ndarray) -> tuple[int, Floats]:
+    """For how many rows polynomials fit every column; and their terms, each of the lowest degree that will do."""
+    m, fits = (levels - levels[0] + 1.0)[:, None], np.zeros((3, 3, len(curved)))  # by degree and power
+    fits[:, 0] = columns[0]
+    if len(columns) >= SHORTEST_CURVE and m[2] == 3:
+        with np.errstate(all="ignore"):
+            slope, bend = columns[1] - columns[0], (columns[2] - 2 * columns[1] + columns[0]) / 2
+            fits[1, :2] = columns[0] - slope, slope
+            fits[2] = columns[0] - slope + 2 * bend, slope - 3 * bend, bend
+    reach = np.array([_reach(columns, m, terms) for terms in fits])
+    reach[1:] *= curved & (reach[1:] >= SHORTEST_CURVE)
+    length = max(int(reach.max(axis=0).min(initial=len(columns))), 1)
+    return length, fits[np.argmax(reach >= length, axis=0), :, np.arange(len(curved))].T
+
+
 def _reach(values: Floats, m: Floats, terms: Floats) -> Integers:
     """For each column, for how many rows a polynomial fits it."""
-    for rows in (slice(4 * SHORTEST_CURVE), slice(None)):  # most stretches are short
-        with np.errstate(all="ignore"):
-            fitted = terms[0] + m[rows] * (terms[1] + m[rows] * terms[2])
-            misses = ~(np.abs(fitted - values[rows]) <= MISFIT * np.abs(fitted)) & (fitted != values[rows])
-        if misses.any(axis=0).all():
-            break
+    with np.errstate(all="ignore"):
+        fitted = terms[0] + m * (terms[1] + m * terms[2])
+        misses = ~(np.abs(fitted - values) <= MISFIT * np.abs(fitted)) & (fitted != values)
     return np.where(misses.any(axis=0), misses.argmax(axis=0), len(misses))
