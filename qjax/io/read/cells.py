@@ -69,6 +69,11 @@ class ParameterColumn:
             factor = self.gives.unit.factor(self.time_unit) if self.gives.unit else Fraction(1)
         except ValueError as error:
             raise InputError(f"{self.sheet.place(self.position)}: {error}") from error
+        if (doubtful := self.notation.first_in_doubt(self.cells)) is not None:
+            self.remarks["mark"] = (
+                f"the text {brief(self.cells[doubtful].strip())} in row {self.sheet.rows[doubtful]} is read with a "
+                "decimal point; if the point groups thousands, give --decimal , (in a spec or in Python, decimal)"
+            )
         numbers, seen = np.empty(len(self.cells)), dict[tuple[type, str], float]()
         for start in range(0, len(numbers), CELLS_AT_ONCE):
             cells = self.cells[start : start + CELLS_AT_ONCE]

@@ -15,6 +15,7 @@ from qjax.io.read.units import Dimension, Unit, find_unit
 LONGEST_NUMERAL = 500  # characters; more than any float needs, and few enough for exact fractions to be quick
 
 _EITHER = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")  # 1,234 is a little over one, or a little over a thousand
+_STARTS_EITHER = re.compile(rf"\W*{_EITHER.pattern}(?![\d.,eE])")
 _GROUPED = r"[1-9]\d{0,2}(?:%s\d{3})+"
 _WITH_POINT = re.compile(rf"(?:\d*|{_GROUPED % '''[, ']'''})(?:\.\d*)?")
 _WITH_COMMA = re.compile(rf"(?:\d*|{_GROUPED % '''[. ']'''})(?:,\d*)?")
@@ -69,11 +70,13 @@ class Quantity(NamedTuple):
 class Notation:
     """How a file writes numbers: for `.` and `,`, whether in `1.234` it is the decimal mark, if that is known.
 
-    It is `declared` if the user has said so, and then no cell may use the other mark.
+    It is `declared` if the user has said so, and then no cell may use the other mark. It is `assumed` for the text in
+    a workbook where no cell shows the mark.
     """
 
     decimal: dict[str, bool]
     declared: bool = False
+    assumed: bool = False
 
     @classmethod
     def of(cls, columns: Iterable[Sequence[str]], delimiter: str | None, decimal: str | None = None) -> "Notation":
@@ -85,7 +88,12 @@ class Notation:
         marks = [mark for mark, only in _ONLY_WITH.items() if any(_shows(only, mark, text) for text in texts)]
         if len(marks) == 1:
             return cls({mark: mark == marks[0] for mark in ".,"})
-        return cls({} if marks or delimiter == ";" else {".": True})
+        return cls({}) if marks or delimiter == ";" else cls({".": True}, assumed=delimiter is None)
+
+    def first_in_doubt(self, cells: Sequence[str]) -> int | None:
+        """The index of a cell such as `1.234`, whose point is only assumed to be decimal."""
+        typed = ((index, cell) for index, cell in enumerate(cells if self.assumed else ()) if type(cell) is str)
+        return next((index for index, cell in typed if _STARTS_EITHER.match(cell.translate(_LOOK_ALIKES))), None)
 
     def plain(self, cells: Sequence[str]) -> Floats | None:
         """The numbers, many times faster than one by one, if every cell is digits with the file's decimal mark."""

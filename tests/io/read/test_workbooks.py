@@ -59,6 +59,22 @@ def read(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("rates", "expected", "noticed"),
+    [
+        ([870, "1.692"], [870, 1.692], True),
+        ([870, " 1.692 /hour"], [870, 1.692], True),
+        ([870, 1.692], [870, 1.692], False),
+        (["0.5", "1.692"], [0.5, 1.692], False),
+        (["0,5", "1.692"], [0.5, 1692], False),
+        ([870, "1.6925"], [870, 1.6925], False),
+    ],
+)
+def test_a_point_in_text_that_may_group_thousands_gets_a_notice(read, caplog, rates, expected, noticed):
+    assert read(saved([["λ"], *([rate] for rate in rates)]))["arrival_rate"] == expected
+    assert ("in row 3 is read with a decimal point; if the point groups thousands" in caplog.text) == noticed
+
+
+@pytest.mark.parametrize(
     ("rows", "place"),
     [
         ([["λ", "servers"], [1, 2], ["=A2*2", "=B2+1"], [3, 4]], "row 3, column A"),
