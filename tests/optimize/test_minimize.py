@@ -52,6 +52,7 @@ def test_an_optimum_on_a_bound_is_exactly_there(bounds, side):
     assert side is None or best.at_bound == {"vacation_end_rate": side}
 
 
+@pytest.mark.slow
 def test_two_service_levels_bind_and_their_prices_are_the_slopes():
     best = staffing()
     assert float(best.cost) == pytest.approx(27.164964654007484, rel=1e-9)
@@ -72,6 +73,7 @@ def test_units_do_not_matter(time, money):
     assert float(best.cost) == pytest.approx(27.164964654007484 * time * money, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_stable_sliver_is_found():
     best = staffing(0.0, 1e9, over={"service_rate": (1e-3, 4.004), "vacation_end_rate": (0.1, 60)})
     assert best.status == Status.NOT_CONVERGED

@@ -66,6 +66,7 @@ def test_a_missing_cell_is_invalid():
     assert qjax.sweep(QUEUE, points=table, measures=MEAN).status.values.tolist() == [Status.OK, Status.INVALID]
 
 
+@pytest.mark.slow
 def test_two_hundred_capacities_take_four_compiles(compiles):
     with compiles() as compiled:
         ds = qjax.sweep(
