@@ -17,14 +17,14 @@ from qjax.analysis.divergence import diverges
 from qjax.analysis.levels import ChainLevels, with_levels
 from qjax.analysis.load import overloaded_depth
 from qjax.backend.arrays import is_direct, stop_gradient, xp
-from qjax.backend.derivatives import by_forward_jacobian
+from qjax.backend.derivatives import by_forward_jacobian, unless_differentiated
 from qjax.backend.shapes import Integers, Lanes, Real, Series
 from qjax.core.measures import Conditioning
 from qjax.markov.cyclic_reduction import Iteration
 from qjax.markov.generator import ERROR, FIXED, OFFSET, SIZE, SPREAD, TIME, Level, relative_error
 from qjax.markov.level_reduction import Passage, long_run_rewards, looping, reduce_levels
 from qjax.markov.matrix_geometric import RepeatingLevels
-from qjax.markov.truncation import truncated_passage
+from qjax.markov.truncation import deep_enough, truncated_at
 from qjax.numerics.matrices import Matrix, Vector
 from qjax.rules.averages import SteadyState
 from qjax.rules.structure import MarkovChain, Structure
@@ -99,9 +99,23 @@ def _passage_from(
     if tail is not None:
         return Passage(tail.G, tail.deferred_rewards(levels.polynomial(start, centre)), exponent, centre)
     if structure.tail != "none":
-        return truncated_passage(levels, start, overloaded_depth(levels, start), structure.columns.irregular)
+        return _truncated_passage(levels, start)
     blocks, rewards = levels.level(structure.base, structure.base, structure.base + 1)
     return Passage(blocks.up.cleared(), rewards.cleared(), exponent, centre)
+
+
+def _truncated_passage(levels: ChainLevels, start: int) -> Passage:
+    """Slopes pass through one last reduction, and not through the search for its depth."""
+    form, irregular = type(levels), levels.structure.columns.irregular
+
+    def search(chain: MarkovChain) -> tuple[Lanes, Passage]:
+        own = form(chain)
+        return deep_enough(own, start, overloaded_depth(own, start), irregular)
+
+    def again(chain: MarkovChain) -> Passage:
+        return truncated_at(form(chain), start, search(stop_gradient(chain))[0])
+
+    return unless_differentiated(lambda chain: search(chain)[1], again, levels.chain)
 
 
 def distribution(chain: MarkovChain, iteration: Iteration, size: int) -> Series:

@@ -7,6 +7,7 @@ the expectations, holds less than a rounding error's share of the time. That sha
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +23,15 @@ FIRST_DEPTH = 24  # levels; enough for a load of about 0.15
 MAX_DEPTH = 2**20  # about a second's work with 8 phases; with more, fewer levels in proportion
 LEAST_MAX_DEPTH = 2**13
 MOST_WORK = 2**38  # levels times the cube of the phases, under overload; a few minutes
+
+
+class _Search(NamedTuple):
+    """For a depth that is enough."""
+
+    depth: Lanes
+    passage: Passage
+    edge_share: Lanes
+    next_depth: Lanes
 
 
 def deepest(phases: int, overloaded: Real = 0.0) -> Lanes:
@@ -49,38 +59,42 @@ def next_depth(start: int, depth: Real, share: Lanes, most_growth: float) -> Lan
     return xp.ceil(depth * xp.clip(1.1 + 1.1 * still_to_fall / fallen, 1.25, most_growth))
 
 
-def truncated_passage(levels: Levels, start: int, overloaded: Lanes, irregular: Sequence[int]) -> Passage:
-    """The passage out of level `start`, by level reduction.
+def deep_enough(levels: Levels, start: int, overloaded: Lanes, irregular: Sequence[int]) -> tuple[Lanes, Passage]:
+    """A depth that is enough, or else the cap; and the passage out of level `start` with the levels cut there.
 
     The edge is judged from each phase of `start`, whether or not that is likely. So derivatives in a rate of 0 are
     right too. It must also be negligible beside each of the `irregular` rewards, which may live far out.
     """
-    most, truncated_at = deepest(levels.size, overloaded), functools.partial(_truncated_at, levels, start)
+    most, cut_at = (
+        deepest(levels.size, overloaded),
+        jax.jit(functools.partial(truncated_at, levels, start), inline=True),
+    )
 
-    def deepen(state: tuple[Lanes, Lanes, Passage]) -> tuple[Lanes, Lanes, Passage]:
-        depth = xp.where(unfinished(state), state[0], np.nan)
-        passage = truncated_at(depth)
+    def deepen(search: _Search) -> _Search:
+        depth = xp.where(unfinished(search), search.next_depth, np.nan)
+        passage = cut_at(depth)
         edge, time = passage.rewards.column(EDGE), passage.rewards.column(TIME)
         shares = [edge.against(time, _share).max()]
         shares += [_share(edge.sum(), passage.rewards.column(column).map(xp.abs).sum()) for column in irregular]
         share = stop_gradient(functools.reduce(xp.maximum, shares)) + 0 * depth
-        return xp.minimum(next_depth(start, depth, share, 4), most), xp.where(depth < most, share, 0), passage
+        deeper = xp.minimum(next_depth(start, depth, share, 4), most)
+        return _Search(depth, passage, xp.where(depth < most, share, 0), deeper)
 
-    def unfinished(state: tuple[Lanes, Lanes, Passage]) -> Mask:
-        return state[1] > epsilon(levels.lanes)
+    def unfinished(search: _Search) -> Mask:
+        return search.edge_share > epsilon(levels.lanes)
 
     depth = first_depth(overloaded, levels.size)
-    nothing = jax.tree.map(lambda x: xp.full(x.shape, np.nan, x.dtype), jax.eval_shape(truncated_at, depth))
-    passage = iterate(deepen, (depth, depth, nothing), unfinished=unfinished, limit=100)[2]
-    error = passage.rewards.column(ERROR) + passage.rewards.column(EDGE)
-    return passage._replace(rewards=passage.rewards.with_columns({ERROR: error}))
+    nothing = jax.tree.map(lambda x: xp.full(x.shape, np.nan, x.dtype), cut_at.eval_shape(depth))
+    found = iterate(deepen, _Search(depth, nothing, depth, depth), unfinished=unfinished, limit=100)
+    return found.depth, found.passage
 
 
 def _share(part: Lanes, whole: Real) -> Lanes:
     return xp.where(part > 0, part / whole, 0)
 
 
-def _truncated_at(levels: Levels, start: int, depth: Lanes) -> Passage:
+def truncated_at(levels: Levels, start: int, depth: Lanes) -> Passage:
+    """The passage out of level `start`, by level reduction from `depth` levels above it."""
     top = start + depth
 
     def level(n: Array, centre: Lanes) -> Level:
@@ -90,4 +104,6 @@ def _truncated_at(levels: Levels, start: int, depth: Lanes) -> Passage:
     held = Level(blocks._replace(local=blocks.local + blocks.up), rewards)
     first = one_level_down((blocks.up.cleared(), rewards.cleared()), held)
     advance, above = looping(Passage(*first, exponent=0 * top, centre=top), last)
-    return count_down(lambda n, above: advance(above, level(n, above.centre)), above, top - 1, start - 1)
+    passage = count_down(lambda n, above: advance(above, level(n, above.centre)), above, top - 1, start - 1)
+    error = passage.rewards.column(ERROR) + passage.rewards.column(EDGE)
+    return passage._replace(rewards=passage.rewards.with_columns({ERROR: error}))
