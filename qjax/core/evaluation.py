@@ -15,6 +15,7 @@ from jax.tree_util import PyTreeDef
 
 from qjax.backend import dual
 from qjax.backend.arrays import broadcasting
+from qjax.backend.compiling import FOR_TILES, jit_with
 from qjax.backend.engines import Engine, account_of, by_engine
 from qjax.backend.pointwise import Pointwise, as_lanes, as_points, is_staged, is_traced, points_shape
 from qjax.backend.shapes import Floats, Scalar
@@ -136,7 +137,7 @@ def _in_batches(work: TileWork, model: Record, shape: tuple[int, ...], tol: Scal
     return [as_points(np, np.concatenate(part, axis=-1), shape) for part in parts]
 
 
-@functools.partial(jax.jit, static_argnames=("work", "chosen", "shapes", "width"))
+@jit_with(FOR_TILES, static=("work", "chosen", "shapes", "width"))
 @broadcasting
 def _batch(
     work: TileWork,

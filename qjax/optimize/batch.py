@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from qjax.backend.arrays import broadcasting, is_direct, working_dtype
+from qjax.backend.compiling import FOR_SMALL_STEPS, jit_with
 from qjax.backend.engines import Engine, by_engine
 from qjax.backend.jaxprs.program import digest_of, digest_text, from_jaxpr
 from qjax.backend.pointwise import Pointwise, is_staged, is_traced, points_shape
@@ -75,10 +76,12 @@ def optimise(
         return jax.tree.unflatten(search.results, [x if is_traced(x) else jax.device_put(x) for x in results])
 
     def compiled() -> Outcome:
-        return _optimise_compiled(question, method, effort, names)
+        return (_optimise_compiled.plain if is_traced(question) else _optimise_compiled)(
+            question, method, effort, names
+        )
 
     if is_staged(question):
-        return compiled()
+        return _optimise_compiled.plain(question, method, effort, names)
     leaves, layout = jax.tree.flatten(question)
     kind = layout, tuple((x.shape, x.dtype) for x in leaves), method, effort, is_traced(question)
     slower = SLOPES_COMPILE if is_traced(question) else 1
@@ -86,7 +89,7 @@ def optimise(
     return by_engine(engine, [kind], lambda _: slower * seconds(), direct=direct, compiled=compiled)
 
 
-@functools.partial(jax.jit, static_argnames=("method", "effort", "names"))
+@jit_with(FOR_SMALL_STEPS, static=("method", "effort", "names"))
 @broadcasting
 def _optimise_compiled(question: _Question, method: str, effort: Effort, names: tuple[str, ...]) -> Outcome:
     def at(point: Model) -> Outcome:
@@ -186,6 +189,8 @@ class _OptimisingTiles(TileTask):
     method: str
     measures: tuple[str, ...]
     results: tuple[str, ...]
+
+    compiler_options = FOR_SMALL_STEPS
 
     def __call__(self, tile: Model, tol: Scalar) -> dict[str, Array]:
         if not is_direct():

@@ -1,7 +1,6 @@
 """Replications that advance side by side, and what can be told from them."""
 
 import abc
-import functools
 import operator
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from qjax.backend.arrays import broadcasting, working_dtype
+from qjax.backend.compiling import FOR_SMALL_STEPS, jit_with
 from qjax.backend.shapes import Floats, Lanes
 from qjax.core.measures import Measures
 from qjax.core.model import Model
@@ -93,14 +93,14 @@ def _jackknife(values: Floats) -> tuple[float, float]:
     return float(pooled), max(float(error), rounding(pooled))
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@jit_with(FOR_SMALL_STEPS, static=("count",))
 @broadcasting
 def _start(model: Model, seed: Array, count: int) -> _Progress:
     key, own = jax.random.split(jax.random.key(seed))
     return key, process_of(model).start(count, own)
 
 
-@jax.jit
+@jit_with(FOR_SMALL_STEPS)
 @broadcasting
 def _advance(model: Model, state: _Progress, blocks: Array) -> tuple[_Progress, Stretch]:
     process = process_of(model)
@@ -118,7 +118,7 @@ def _advance(model: Model, state: _Progress, blocks: Array) -> tuple[_Progress, 
     return lax.fori_loop(0, blocks, extend, (state, nothing))
 
 
-@jax.jit
+@jit_with(FOR_SMALL_STEPS)
 @broadcasting
 def _measure(model: Model, stretch: Stretch) -> Measures:
     measures = process_of(model).measure(jax.tree.map(lambda total: total / stretch.time, stretch.totals))

@@ -4,7 +4,6 @@ A batch's arrays always have the same shape, and the number of points in use is 
 serves every size of sweep, every choice of real axes and all their values.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float, Int
 
 from qjax.backend.arrays import broadcasting
+from qjax.backend.compiling import jit_with
 from qjax.backend.shapes import Scalar
 from qjax.backend.threads import cores
 from qjax.backend.tiles import TILE, map_first_tiles
@@ -45,7 +45,7 @@ class Batch(NamedTuple):
         return self.lanes * len(self.devices)
 
 
-@functools.partial(jax.jit, static_argnames=("task", "batch"), compiler_options={"xla_cpu_prefer_vector_width": 512})
+@jit_with(static=("task", "batch"))
 @broadcasting
 def run_batch(
     task: TileTask,

@@ -211,15 +211,15 @@ class Plan:
             return variant.task(tile, self.tol)  # type: ignore[arg-type, return-value]
 
     def _bytes_for(self, variant: _Variant, batch: Batch) -> int:
-        compiled = run_batch.lower(*self._arguments(variant._replace(batch=batch), None, 0)).compile()
+        compiled = run_batch.plain.lower(*self._arguments(variant._replace(batch=batch), None, 0)).compile()
         use = compiled.memory_analysis()
         assert use is not None
         return use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes
 
     def _run(self, variant: _Variant, numbers: dict[str, Floats] | None, count: int) -> Results:
         shares = _shares(count, len(variant.batch.devices))
-        results = {}
-        for name, array in run_batch(*self._arguments(variant, numbers, count)).items():
+        run, results = run_batch.under(variant.task.compiler_options), {}
+        for name, array in run(*self._arguments(variant, numbers, count)).items():
             parts = [x[..., : len(share)] for x, share in zip(np.asarray(array), shares, strict=True)]
             results[name] = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
         return results

@@ -1,10 +1,11 @@
 """What a sweep does at each point."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from jax import Array
 
+from qjax.backend.compiling import FOR_TILES, Options
 from qjax.backend.shapes import Scalar
 from qjax.core.model import Model
 
@@ -30,6 +31,8 @@ class Variable(NamedTuple):
 
 class TileTask(abc.ABC):
     """The work on the tiles of one structure, in either engine. Equal tasks share their compiled code."""
+
+    compiler_options: ClassVar[Options] = FOR_TILES
 
     @abc.abstractmethod
     def __call__(self, tile: Model, tol: Scalar) -> dict[str, Array]:

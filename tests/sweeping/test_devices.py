@@ -20,19 +20,19 @@ from qjax.sweeping.measuring import Measuring
 pytestmark = pytest.mark.usefixtures("compiled_engine")
 
 SHARDED = """
-import sys, jax, numpy as np, qjax
+import functools, sys, jax, numpy as np, qjax
 from qjax.sweeping import devices, plan
 
 queue = qjax.models.RetrialVacation(1, 2, 0.5, 2, 0.8, 0.2, 0.4, 0.8)
 cpus = tuple(jax.local_devices())
 assert plan.find_hardware().devices == cpus and len(cpus) == 4
 
-run_batch, used = plan.run_batch, set()
-def spy(*arguments):
-    results = run_batch(*arguments)
+under, used = plan.run_batch.under, set()
+def spy(options, *arguments):
+    results = under(options)(*arguments)
     used.update(results["status"].devices())
     return results
-spy.eval_shape, spy.lower, plan.run_batch = run_batch.eval_shape, run_batch.lower, spy
+plan.run_batch.under = lambda options: functools.partial(spy, options)
 with jax.default_device(cpus[2]):
     qjax.sweep(queue, {"arrival_rate": np.linspace(0.1, 1, 500)}, measures=["mean_in_system"])
 assert used == {cpus[2]}, used
@@ -127,7 +127,7 @@ def check_lowering(queue, method):
     for traced in (
         jax.jit(lambda q: q.solve(method)).trace(queue),
         jax.jit(jax.grad(lambda q: q.solve(method).mean_in_system)).trace(queue),
-        run_batch.trace(task, batch, template, columns, 0, np.asarray(1e-10)),
+        run_batch.plain.trace(task, batch, template, columns, 0, np.asarray(1e-10)),
     ):
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
         assert "stablehlo." in text

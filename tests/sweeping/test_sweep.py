@@ -153,5 +153,8 @@ def test_the_progress_bar_gives_the_time_left(capsys):
 def test_a_tile_is_compiled_as_one_kernel():
     task, batch = Measuring("qbd", ("mean_in_system",), ()), find_hardware().narrow_batch
     columns = np.zeros((1, 8, batch.lanes))
-    text = run_batch.lower(task, batch, prepared(RETRIAL), columns, 0, np.asarray(1e-10)).compile().as_text()
+    lowered = run_batch.under(task.compiler_options).lower(
+        task, batch, prepared(RETRIAL), columns, 0, np.asarray(1e-10)
+    )
+    text = lowered.compile().as_text()
     assert any(" call(" in line and 'xla_cpu_small_call="true"' in line for line in text.splitlines())

@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from qjax.backend.arrays import broadcasting, product
+from qjax.backend.compiling import FOR_SMALL_STEPS, jit_with
 from qjax.backend.shapes import Floats, Integers, Scalar, Squares
 from qjax.optimize.fitting.fitted_chains import SPARE_TERMS, FittedChain
 
@@ -99,7 +100,7 @@ class RoundedSamples:
         return float(value), np.asarray(gradient)
 
 
-@jax.jit
+@jit_with(FOR_SMALL_STEPS)
 @broadcasting
 def _with_gradient(theta: Array, least: Scalar, counts: Array, places: Array | None) -> tuple[Scalar, Array]:
     def terms(theta: Array) -> tuple[Array, Squares, Scalar]:
