@@ -3,6 +3,7 @@ import functools
 import gc
 import os
 import re
+import tempfile
 from collections import Counter
 
 import jax.monitoring
@@ -34,6 +35,15 @@ _compiled = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, **details: _compiled.append(details.get("fun_name")) if "backend_compile" in event else None
 )
+
+
+def pytest_configure(config):
+    """The processes of one run share what any of them has compiled. A compile that is spared still counts as one."""
+    folder = tempfile.TemporaryDirectory(prefix="qjax-compiled-")
+    config.add_cleanup(folder.cleanup)
+    jax.config.update("jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 
 @pytest.hookimpl(trylast=True)

@@ -167,7 +167,8 @@ def test_no_interruption_loses_anything(capsys):
 @posix
 @pytest.mark.slow
 @pytest.mark.parametrize("limit", [100, 15_000], ids=["while it is made", "while it is filled"])
-def test_a_write_that_the_system_refuses_is_one_line_and_resumes(limit):
+def test_a_write_that_the_system_refuses_is_one_line_and_resumes(limit, monkeypatch):
+    monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "false")  # or its write would be refused too
     script = f"import resource, sys, qjax.cli; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit},) * 2); "
     Path("study.toml").write_text(SPEC + GRID.replace("2500", "250").replace("num = 3", "num = 250"))
     failed = subprocess.run(

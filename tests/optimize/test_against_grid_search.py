@@ -35,7 +35,7 @@ def check_random_problems(model, engines, seed):
         axes = [np.geomspace(low or 1e-3, high, 120) for low, high in over.values()]
         axes[1][0] = list(over.values())[1][0]
         dense = queue.replace(**dict(zip(over, [axes[0][:, None], axes[1]], strict=True)))
-        solution = dense.solve(engine="compiled")
+        solution = dense.solve(engine="direct")
         served = np.nanquantile(solution.prob_served, rng.uniform(0, 0.9)) - 1e-6
         sojourn = np.nanquantile(solution.mean_sojourn, rng.uniform(0.05, 1))
         limits = [lambda q, s, x=served: s.prob_served - x, lambda q, s, x=sojourn: x - s.mean_sojourn]
