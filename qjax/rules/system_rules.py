@@ -3,7 +3,7 @@
 import contextlib
 import math
 import traceback
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -74,7 +74,7 @@ def rate_complaint(outcome: Firing, variables: Sequence[StateVariable], states: 
 
 
 def outcomes(
-    system: HasMoves, variables: Sequence[StateVariable], states: Positions, *, floats: bool = False
+    system: HasMoves, variables: Sequence[StateVariable], states: Positions, *, floats: Container[str] = ()
 ) -> list[Firing]:
     """Every move from these states, but for those whose rate is known to be 0."""
     numbers, count, found = {variable.name: i for i, variable in enumerate(variables)}, states.shape[1], []
@@ -102,7 +102,7 @@ def outcomes(
 
 
 def reward_of(
-    system: HasMoves, name: str, variables: Sequence[StateVariable], states: Positions, *, floats: bool = False
+    system: HasMoves, name: str, variables: Sequence[StateVariable], states: Positions, *, floats: Container[str] = ()
 ) -> Term:
     """The term of an expectation."""
     with explaining(name):

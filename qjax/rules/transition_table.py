@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -48,13 +48,16 @@ class Rulebook:
             excerpt = self._read(states, contextlib.nullcontext())
         except RuleError:  # jax.numpy may have been called on the state alone, and must then give plain numbers
             return self._read(states, jax.ensure_compile_time_eval())
-        if any(step.name in _WRAPPING and step.results[0].dtype.kind == "i" for step in excerpt.program.steps):
-            with contextlib.suppress(RuleError):  # a variable may be needed as an index
-                return self._read(states, contextlib.nullcontext(), floats=True)
+        floats = set[str]()
+        for variable in self.variables:
+            if any(step.name in _WRAPPING and step.results[0].dtype.kind == "i" for step in excerpt.program.steps):
+                with contextlib.suppress(RuleError):  # the variable may be needed as an index
+                    excerpt = self._read(states, contextlib.nullcontext(), floats={*floats, variable.name})
+                    floats.add(variable.name)
         return excerpt
 
     def _read(
-        self, states: Positions, context: contextlib.AbstractContextManager[object], *, floats: bool = False
+        self, states: Positions, context: contextlib.AbstractContextManager[object], *, floats: Container[str] = ()
     ) -> "Excerpt":
         found: list[Firing] = []
 

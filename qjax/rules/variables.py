@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Container, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -212,14 +212,16 @@ def _is_whole(x: object) -> bool:
 class States:
     """The `s` of a rule: an array for each variable, over many states. `s["first"]` is `s.first`."""
 
-    def __init__(self, variables: Sequence[StateVariable], positions: Positions, *, floats: bool = False) -> None:
+    def __init__(
+        self, variables: Sequence[StateVariable], positions: Positions, *, floats: Container[str] = ()
+    ) -> None:
         for variable, row in zip(variables, positions, strict=True):
             values = variable.at(row)
             if not variable.is_number:
                 values = values.view(_Labels)
                 vars(values).update(variable=variable)
             elif _is_whole(values):
-                values = values.astype(float) if floats else values.view(_Wholes)
+                values = values.astype(float) if variable.name in floats else values.view(_Wholes)
             values.flags.writeable = False
             vars(self)[variable.name] = values
 

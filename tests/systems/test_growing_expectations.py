@@ -67,6 +67,18 @@ def test_a_convergent_sum_and_its_slope_are_kept(written, method):
     assert slope == pytest.approx(1 / (1 - 0.9) ** 2, rel=1e-6)
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_power_of_one_variable_does_not_wrap_because_another_is_an_index(order):
+    def moves(self, s):
+        yield Move(self.rate, n=s.n + 1)
+        yield Move(1.0, when=s.n > 0, n=s.n - 1)
+        yield Move(1.0, side=1 - s.side)
+
+    variables = dict([("n", UNBOUNDED), ("side", range(2))][::order])
+    queue = system_of(variables, moves, grown=lambda self, s: jnp.power(2, s.n) * np.array([1.0, 3.0])[s.side])
+    assert queue(0.45).solve().grown == pytest.approx(2 * (1 - 0.45) / (1 - 0.9), rel=1e-8)
+
+
 @WAYS
 def test_a_large_penalty_past_the_first_cut_counts(written, method):
     solution = written(lambda n: 1 + 1e100 * (n >= 100))(0.1).solve(method)
