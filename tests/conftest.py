@@ -29,6 +29,11 @@ LONGEST_FILES = (
     "test_cluster",
     "test_optima_in_stores",
     "test_reference",
+    "test_simulate",
+    "test_system_answers",
+    "test_cli_own_models",
+    "test_cli_stores",
+    "test_general_service",
 )
 
 _compiled = []
@@ -65,8 +70,9 @@ def pytest_runtest_teardown():
 
 
 def pytest_xdist_setupnodes():
-    """The workers fill the cores, and OpenBLAS's spare threads would spin on them."""
+    """The workers fill the cores, so OpenBLAS's spare threads would spin, and XLA need not compile in parts."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 
 
 class Compiled(list):

@@ -6,7 +6,8 @@ import distributed
 
 # A starting worker asks `get_ip` for its address even when it is given one, and that opens a socket to find out.
 PRELOAD = """
-import distributed.utils, distributed.worker
+import distributed.utils, distributed.worker, gc
+gc.set_threshold(50_000, 20, 100)  # as in conftest.py
 distributed.worker.get_ip = lambda *_: "127.0.0.1"
 distributed.utils._get_ip = None  # so that any other call fails
 """

@@ -27,6 +27,7 @@ class Thrashing(qjax.Chain):
             yield n - 1, phase, 100 * jax.nn.sigmoid((self.knee - n) / 5) + n * self.impatience_rate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("knee", "impatience"), [(520, 0.1), (2100, 0.025), (17_000, 0.0031)])
 def test_mass_beyond_a_valley_between_two_powers_of_two(knee, impatience):
     def ratio(n):
@@ -149,6 +150,7 @@ def modulated_measures(rates):
     }
 
 
+@pytest.mark.slow
 def test_every_measure_and_slope_over_twelve_orders_of_magnitude():
     rng, count = np.random.default_rng(0), 150
     rates = 10 ** rng.uniform(-6, 6, (6, count))

@@ -127,6 +127,7 @@ def test_a_chain_with_only_an_integer_is_swept():
     np.testing.assert_allclose(ds.mean_in_system, [1, 4, 1])
 
 
+@pytest.mark.slow
 def test_other_rates_and_sizes_of_sweep_compile_nothing(compiles):
     def use(rate, points):
         queue = zoo.Repairable(arrival_rate=rate)

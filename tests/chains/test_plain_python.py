@@ -197,6 +197,7 @@ def test_a_parameter_kept_from_an_earlier_call_is_refused():
         queue_with(lambda q, n: kept.setdefault("rate", 2 * q.down) * min(n, 2)).solve()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_horizon")
 @pytest.mark.parametrize("seed", range(12))
 def test_random_rules(seed):

@@ -26,6 +26,7 @@ RATES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", RATES)
 def test_a_rate_has_its_plain_value(rate):
     class Varying(zoo.BirthDeath):

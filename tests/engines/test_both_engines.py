@@ -51,7 +51,7 @@ QUEUES = {name: lambda name=name: paper_model(name) for name in MODELS} | {
     "waves": lambda: scattered(zoo.Alternating()),
     "threshold": lambda: scattered(zoo.Threshold()),
 }
-QUICK = [*MODELS, "Erlang A", "finite", "truncated"]
+QUICK = ["ImpatientVacation", "RetrialVacation", "finite"]
 
 
 @pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in QUEUES])
@@ -101,6 +101,7 @@ def test_second_and_third_derivatives_need_no_compiled_model(compiles):
     assert not compiled.of_models
 
 
+@pytest.mark.slow
 def test_a_deep_table_is_solved_a_stretch_at_a_time(monkeypatch):
     queue = zoo.Ring(up=[0.5, 40], patience=1)
     whole = queue.solve(engine="direct")

@@ -74,6 +74,7 @@ def test_a_point_that_is_slow_to_solve_directly_is_compiled(monkeypatch):
     assert slow.solve().mean_in_system == slow.solve(engine="compiled").mean_in_system
 
 
+@pytest.mark.slow
 def test_other_shapes_and_sizes_compile_nothing(compiles):
     def use(shape, size):
         queue = QUEUE.replace(arrival_rate=np.full(shape, 4.0))

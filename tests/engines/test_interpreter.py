@@ -50,6 +50,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_values_and_slopes(name):
     function, rng = FUNCTIONS[name], np.random.default_rng(0)

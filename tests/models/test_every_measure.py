@@ -45,6 +45,7 @@ def assert_measures_are_right(model, point, found):
     assert abs(found.mean_in_system.item() / expected["mean_in_system"] - 1) <= found.error.item(), point
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "method", "count", "may_decline"), METHODS)
 def test_every_measure_and_slope_at_extreme_points(model, method, count, may_decline):
     rng, declined = np.random.default_rng(0), []

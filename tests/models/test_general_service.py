@@ -115,6 +115,7 @@ def test_bad_input_names_its_cause(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_a_traced_generator_that_is_wrong_is_invalid():
     def status(generator):
         return GeneralService(0.1, qjax.PhaseType([1, 0], generator)).solve().status

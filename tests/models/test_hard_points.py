@@ -23,12 +23,14 @@ def test_the_finite_queue_under_a_load_that_underflows_its_empty_service():
     assert solution.var_in_system == pytest.approx(1e-4 * (1 - 1e-4), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_large_capacity_gives_pollaczek_and_khinchine():
     assert DeterministicBalking(0.99, 1, 1, 50_000).solve().mean_in_system == pytest.approx(
         0.99 + 0.99**2 / 0.02, 1e-12
     )
 
 
+@pytest.mark.slow
 def test_a_distribution_whose_first_terms_underflow():
     queue = SlottedRetrial(0.3, 0.7, 0.0002, [0.2, 0.5, 0.3])
     pmf, solution, n = np.asarray(queue.pmf(3000)), jax.device_get(queue.solve()), np.arange(3000)

@@ -87,6 +87,7 @@ def test_the_distribution(capacity):
         assert capacity is None or not row[capacity + 1 :].any()
 
 
+@pytest.mark.slow
 def test_a_million_servers():
     """With θ = μ everyone leaves at the same rate, so N is Poisson."""
     loads = np.array([1, 5e5, 999_000, 1e6, 1.2e6])

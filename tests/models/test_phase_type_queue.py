@@ -53,6 +53,7 @@ def test_counting_by_phase_agrees_with_naming_each_server(seed):
     assert queue.pmf(12) == pytest.approx(np.pad(oracle.pmf(), (0, 12))[:12], abs=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_waits_and_sojourns_agree_with_serving_those_ahead(seed):
     (queue, oracle), times = random_pair(seed), np.array([0, 0.3, 2, 9])

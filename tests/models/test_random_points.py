@@ -19,6 +19,7 @@ VARIANTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "options"), VARIANTS, ids=str)
 def test_every_measure_and_the_distribution_match_brute_force(model, options):
     rng = np.random.default_rng(1)

@@ -42,6 +42,7 @@ def test_measures_distribution_and_gradient(case):
         assert float(getattr(gradient, name)) == pytest.approx(expected, rel=1e-6, abs=floor), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "method"),
     [("RetrialVacation", "fixed_point"), ("RetrialVacation", "closed_form"), ("ImpatientVacation", "quadrature")],

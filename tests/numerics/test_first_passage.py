@@ -54,6 +54,7 @@ def mixing(seed, load):
     return down, local * (1 - np.eye(SIZE)), up * load * down.sum(1, keepdims=True) / up.sum(1, keepdims=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_phases_that_are_left_for_good_need_no_iteration(seed, monkeypatch):
     monkeypatch.setattr(cyclic_reduction, "_cyclic_reduction", None)
@@ -66,6 +67,7 @@ def test_there_is_no_closed_form_if_a_phase_that_rises_comes_round_again():
     assert triangular_G(*map(sparse, mixing(0, 0.5))) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [sparse, lambda block: Dense(block[..., None])], ids=["sparse", "dense"])
 @pytest.mark.parametrize("load", [0.01, 0.9, 1 - 1e-9])
 def test_a_few_reductions_give_every_digit_at_any_load(form, load, monkeypatch):

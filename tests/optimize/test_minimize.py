@@ -65,6 +65,7 @@ def test_two_service_levels_bind_and_their_prices_are_the_slopes():
     assert "served             binds, shadow price 374.77" in str(best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("time", "money"), [(1e-4, 1e8), (1e6, 1e-12)])
 def test_units_do_not_matter(time, money):
     queue = QUEUE.replace(**{name: x * time for name, x in QUEUE.reals().items()})
@@ -83,6 +84,7 @@ def test_a_stable_sliver_is_found():
     assert best.solution.mean_sojourn == pytest.approx(500, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_no_feasible_point_names_the_constraint_and_the_miss():
     best = staffing(sojourn=0.01, served=0.0)
     nearest = QUEUE.replace(service_rate=30, vacation_end_rate=60).solve().mean_sojourn
@@ -94,6 +96,7 @@ def test_no_feasible_point_names_the_constraint_and_the_miss():
     assert "the least traffic_intensity is 2," in unstable.message
 
 
+@pytest.mark.slow
 def test_an_optimum_at_a_kink():
     def cost(q, s):
         return q.service_rate + 100 * jnp.maximum(s.mean_in_system - 1.5, 0) + 5 * abs(q.vacation_end_rate - 3)

@@ -55,6 +55,7 @@ def entries(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+@pytest.mark.slow
 def test_matplotlib_is_imported_only_on_use():
     code = "import sys, qjax; assert 'matplotlib' not in sys.modules; print(qjax.plot.curves.__name__)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "curves"

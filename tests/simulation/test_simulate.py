@@ -27,7 +27,7 @@ def slow(*values):
         CALLS.replace(impatience_rate=0),
         CALLS.replace(target_wait=0),
         CALLS.replace(capacity=10, arrival_rate=5),
-        DeterministicBalking(1, 1, 0.8, 5, balk_when="busy"),
+        slow(DeterministicBalking(1, 1, 0.8, 5, balk_when="busy")),
         slow(GeneralService(1.1, qjax.Gamma(1, 0.3), 10)),
         slow(GeneralService(0.7, CYCLIC)),
         slow(GeneralService(0.7, qjax.Exponential(2), 1)),

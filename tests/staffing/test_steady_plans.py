@@ -29,6 +29,7 @@ def assert_fewest(queue, points, target):
     assert ((below.service_level < target) | below.status.isin([Status.UNSTABLE, Status.INVALID])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [0.05, 0.8, 0.9999])
 @pytest.mark.parametrize("room", [None, 0, 3])
 def test_no_fewer_servers_would_do(target, room):

@@ -75,6 +75,7 @@ def written(monkeypatch):
     return numbers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("queue", "arguments"),
     [

@@ -190,6 +190,7 @@ BOMBS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BOMBS)
 def test_a_small_file_that_unpacks_to_much_is_refused_in_little_memory(read, monkeypatch, name):
     monkeypatch.setattr(zipped_xml, "FREE_WORK", 20_000)
