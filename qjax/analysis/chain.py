@@ -264,6 +264,9 @@ class Chain(MarkovModel):
     def _raise_for_rates(self) -> None:
         raise_for_bad_rates(prepared(self))
 
+    def _has_dense_blocks(self) -> bool:
+        return structure_of(self).dense
+
     def _compile_seconds(self, method: str) -> float:
         structure = structure_of(self)
         return 3.0 if structure.tail == "level-dependent" or structure.dense else 2.0

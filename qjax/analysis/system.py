@@ -283,6 +283,9 @@ class System(Evolving):
     def _digest(self) -> str:
         return space_of(self, reread=True).digest
 
+    def _has_dense_blocks(self) -> bool:
+        return True
+
     def _compile_seconds(self, method: str) -> float:
         """Traced code cannot deepen its cuts, and is no quicker on a CPU, so "auto" compiles only a chain."""
         return 3.0 if method not in _TABLE_METHODS and chain_of(space_of(self)) else math.inf

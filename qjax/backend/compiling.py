@@ -19,7 +19,8 @@ _LIGHT_LLVM = ("xla_backend_optimization_level", 1)  # it still vectorises
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 _PLAIN_EMITTER = ("xla_cpu_use_fusion_emitters", False)  # only the older XLA has it; it compiles in half the time
 
-# In the older XLA, light optimisation would slow the slopes of a tile by an eighth, and the plain emitter dense blocks.
+# Lighter options would slow dense blocks by a tenth, and in the older XLA the slopes of any tile too.
+FOR_DENSE_BLOCKS: Options = (_WIDE_VECTORS,)
 FOR_TILES: Options = (_WIDE_VECTORS,) if _OLDER_XLA else (_WIDE_VECTORS, _LIGHT_LLVM)
 FOR_SMALL_STEPS: Options = (_WIDE_VECTORS, _LIGHT_LLVM, *[_PLAIN_EMITTER] * _OLDER_XLA)
 

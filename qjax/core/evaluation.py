@@ -22,7 +22,7 @@ from qjax.backend.shapes import Floats, Scalar
 from qjax.backend.stacking import StackedTree
 from qjax.backend.threads import cores, on_threads
 from qjax.backend.tiles import TILE, map_first_tiles, on_cpu
-from qjax.core.lanes import leaf_ranks, over_points, prepared, split, varying, with_padded_counts
+from qjax.core.lanes import leaf_ranks, options_for, over_points, prepared, split, varying, with_padded_counts
 from qjax.core.record import Record
 
 BATCH_LANES = 4096  # enough to hide the cost of a call, and few enough that three points do not pay for the rest
@@ -123,7 +123,7 @@ def _in_batches(work: TileWork, model: Record, shape: tuple[int, ...], tol: Scal
     width = min(TILE, lanes) if on_cpu() else lanes
     step = min(lanes, width * math.ceil(size / (width * threads)))
     template = jax.tree.unflatten(jax.tree.structure(model), [0.0 if i in chosen else x for i, x in enumerate(leaves)])
-    batch = functools.partial(_batch, work, tuple(chosen), shapes, width, template)
+    batch = functools.partial(_batch.under(options_for(model, FOR_TILES)), work, tuple(chosen), shapes, width, template)
 
     def run(start: int, _: threading.Event | None = None) -> list[np.ndarray]:
         count, rows = min(step, size - start), np.full((numbers, lanes), np.nan, tol.dtype)
@@ -137,7 +137,7 @@ def _in_batches(work: TileWork, model: Record, shape: tuple[int, ...], tol: Scal
     return [as_points(np, np.concatenate(part, axis=-1), shape) for part in parts]
 
 
-@jit_with(FOR_TILES, static=("work", "chosen", "shapes", "width"))
+@jit_with(static=("work", "chosen", "shapes", "width"))
 @broadcasting
 def _batch(
     work: TileWork,

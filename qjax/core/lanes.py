@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from qjax.backend.arrays import stop_gradient, working_dtype, xp
+from qjax.backend.compiling import FOR_DENSE_BLOCKS, Options
 from qjax.backend.fusion import as_one_kernel
 from qjax.backend.pointwise import as_lanes, as_points, points_shape
 from qjax.backend.shapes import Lanes
@@ -61,6 +62,11 @@ def leaf_kinds(model: Record) -> list[Kind]:
 def leaf_ranks(model: Record) -> tuple[int, ...]:
     """For each leaf, how many of its last axes belong to one point."""
     return tuple(kind.rank for kind in leaf_kinds(model))
+
+
+def options_for(model: Record, usual: Options) -> Options:
+    """With what XLA is to compile some work on this model."""
+    return FOR_DENSE_BLOCKS if model._has_dense_blocks() else usual
 
 
 def lane_marks(tile: Record) -> Lanes:

@@ -96,6 +96,10 @@ class Record:
         vars(self).update({name: p.convert(name, values.get(name, p.default)) for name, p in self.parameters.items()})
         self._check()
 
+    def _has_dense_blocks(self) -> bool:
+        """Whether a compiled solver loops over whole matrices, rather than writing out their entries."""
+        return any(isinstance(part, Record) and part._has_dense_blocks() for part in vars(self).values())
+
     def _check(self) -> None:
         """Raise if the parameters, each fine alone, do not go together."""
 

@@ -74,6 +74,9 @@ class MultiServerRetrial(SolvedChain):
         """When servers leave, their customers join the orbit."""
         return n + max(busy - self.servers, 0), min(busy, self.servers)
 
+    def _has_dense_blocks(self) -> bool:
+        return True
+
     def _load(self) -> Lanes:
         return rounded_to_one(self.arrival_rate / (self.servers * self.service_rate))
 

@@ -162,6 +162,9 @@ class PhaseTypeQueue(SolvedChain):
     def _breadth(self) -> int:
         return len(self.phases) * (len(self.phases) + (self.capacity or self.servers))
 
+    def _has_dense_blocks(self) -> bool:
+        return True
+
     def _compile_seconds(self, method: str) -> float:
         """With many phases the time goes into products of matrices, which the direct engine is quicker at."""
         return 3.0 if len(self.phases) <= MOST_WORTH_COMPILING else math.inf

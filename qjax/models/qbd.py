@@ -75,6 +75,9 @@ class QBD(SolvedChain):
     def _blocks(self) -> Blocks:
         return Blocks(Dense(self.down), Dense(self.local).off_diagonal(), Dense(self.up))
 
+    def _has_dense_blocks(self) -> bool:
+        return True
+
     def _load(self) -> Lanes:
         def ratio(queue: QBD, lanes: Lanes) -> Lanes:
             return drift_ratio(queue._blocks(), queue.phases, lanes)

@@ -18,7 +18,7 @@ from qjax.backend.jaxprs.program import digest_of, digest_text, from_jaxpr
 from qjax.backend.pointwise import Pointwise, is_staged, is_traced, points_shape
 from qjax.backend.shapes import Scalar
 from qjax.core.evaluation import SLOPES_COMPILE
-from qjax.core.lanes import leaf_ranks, over_points, prepared
+from qjax.core.lanes import leaf_ranks, options_for, over_points, prepared
 from qjax.core.model import Model, compile_seconds
 from qjax.core.time_measures import meaning_of
 from qjax.optimize.box import Box
@@ -76,9 +76,8 @@ def optimise(
         return jax.tree.unflatten(search.results, [x if is_traced(x) else jax.device_put(x) for x in results])
 
     def compiled() -> Outcome:
-        return (_optimise_compiled.plain if is_traced(question) else _optimise_compiled)(
-            question, method, effort, names
-        )
+        options = () if is_traced(question) else options_for(model, FOR_SMALL_STEPS)
+        return _optimise_compiled.under(options)(question, method, effort, names)
 
     if is_staged(question):
         return _optimise_compiled.plain(question, method, effort, names)
@@ -89,7 +88,7 @@ def optimise(
     return by_engine(engine, [kind], lambda _: slower * seconds(), direct=direct, compiled=compiled)
 
 
-@jit_with(FOR_SMALL_STEPS, static=("method", "effort", "names"))
+@jit_with(static=("method", "effort", "names"))
 @broadcasting
 def _optimise_compiled(question: _Question, method: str, effort: Effort, names: tuple[str, ...]) -> Outcome:
     def at(point: Model) -> Outcome:

@@ -15,11 +15,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qjax.backend.arrays import on_numpy
+from qjax.backend.compiling import Options
 from qjax.backend.engines import Engine, by_engine
 from qjax.backend.shapes import Floats, Integers
 from qjax.backend.tiles import DIRECT_TILE
 from qjax.core.kinds import Count, Padded, bound_for
-from qjax.core.lanes import prepared, split
+from qjax.core.lanes import options_for, prepared, split
 from qjax.core.model import Model, refreshed
 from qjax.core.status import Status
 from qjax.sweeping.axes import IMPOSSIBLE, Axis
@@ -47,6 +48,7 @@ class _Variant(NamedTuple):
     task: TileTask
     sources: list[str | Floats]
     batch: Batch
+    options: Options = ()
 
     @property
     def kind(self) -> Hashable:
@@ -199,7 +201,8 @@ class Plan:
                     with self.compiling():
                         variant = self._variant(key)
                         batch = self.hardware.batch_for(self.at_once, functools.partial(self._bytes_for, variant))
-                        self._run(variant := variant._replace(batch=batch), None, 0)
+                        options = options_for(variant.template, variant.task.compiler_options)
+                        self._run(variant := variant._replace(batch=batch, options=options), None, 0)
                     self._compiled[key] = variant
         return self._compiled[key]
 
@@ -218,7 +221,7 @@ class Plan:
 
     def _run(self, variant: _Variant, numbers: dict[str, Floats] | None, count: int) -> Results:
         shares = _shares(count, len(variant.batch.devices))
-        run, results = run_batch.under(variant.task.compiler_options), {}
+        run, results = run_batch.under(variant.options), {}
         for name, array in run(*self._arguments(variant, numbers, count)).items():
             parts = [x[..., : len(share)] for x, share in zip(np.asarray(array), shares, strict=True)]
             results[name] = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
@@ -228,7 +231,7 @@ class Plan:
         self, variant: _Variant, numbers: dict[str, Floats] | None, count: int
     ) -> tuple[TileTask, Batch, Model, Floats, int, Floats]:
         """The arguments of `run_batch` for `count` points. Spare lanes are switched off."""
-        template, task, sources, batch = variant
+        template, task, sources, batch, _ = variant
         shares = _shares(count, len(batch.devices))
         columns = _scratch((len(shares), len(sources), batch.lanes), self.tol.dtype)
         for own, share in zip(columns, shares, strict=True):

@@ -4,9 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from oracles import zoo
 
+import qjax
+from qjax.backend.compiling import FOR_DENSE_BLOCKS, FOR_SMALL_STEPS
 from qjax.backend.fusion import as_one_kernel
 from qjax.backend.loops import if_any
+from qjax.core.lanes import options_for, prepared
 
 LANES = list(np.random.default_rng(0).uniform(0.1, 0.2, (6, 64)))
 
@@ -58,3 +62,10 @@ def test_a_branch_that_few_lanes_need_stays_a_branch_under_vmap():
     batched = jax.vmap(lambda x: if_any(x > 1, lambda: jnp.where(x > 1, jnp.log(x), x), x))
     assert " conditional(" in jax.jit(batched).lower(jnp.stack(LANES)).compile().as_text()
     np.testing.assert_allclose(batched(jnp.array([[0.5], [2.0]])), [[0.5], [np.log(2)]], rtol=1e-15)
+
+
+def test_only_dense_blocks_get_all_of_the_compiler_s_effort():
+    light = zoo.Repairable(), qjax.models.ImpatientVacation(4, 5, 2, 2, 0.5)
+    dense = zoo.Ring(), qjax.models.QBD(2, -3, 1, -1)
+    assert {options_for(prepared(queue), FOR_SMALL_STEPS) for queue in light} == {FOR_SMALL_STEPS}
+    assert {options_for(prepared(queue), FOR_SMALL_STEPS) for queue in dense} == {FOR_DENSE_BLOCKS}
