@@ -48,12 +48,12 @@ class Rulebook:
             excerpt = self._read(states, contextlib.nullcontext())
         except RuleError:  # jax.numpy may have been called on the state alone, and must then give plain numbers
             return self._read(states, jax.ensure_compile_time_eval())
-        floats = set[str]()
-        for variable in self.variables:
-            if any(step.name in _WRAPPING and step.results[0].dtype.kind == "i" for step in excerpt.program.steps):
-                with contextlib.suppress(RuleError):  # the variable may be needed as an index
-                    excerpt = self._read(states, contextlib.nullcontext(), floats={*floats, variable.name})
-                    floats.add(variable.name)
+        floats, names = set[str](), [variable.name for variable in self.variables]
+        for more in [set(names), *({name} for name in names)]:  # one at a time, if some are needed as indices
+            if more - floats and _may_wrap(excerpt.program):
+                with contextlib.suppress(RuleError):
+                    excerpt = self._read(states, contextlib.nullcontext(), floats=floats | more)
+                    floats |= more
         return excerpt
 
     def _read(
@@ -74,6 +74,10 @@ class Rulebook:
         for outcome in found:
             outcome.move.rate = None
         return Excerpt(self, states, [outcome._replace(rate=None) for outcome in found], program)
+
+
+def _may_wrap(program: Program) -> bool:
+    return any(step.name in _WRAPPING and step.results[0].dtype.kind == "i" for step in program.steps)
 
 
 @dataclass(frozen=True, eq=False)
