@@ -65,10 +65,8 @@ def deep_enough(levels: Levels, start: int, overloaded: Lanes, irregular: Sequen
     The edge is judged from each phase of `start`, whether or not that is likely. So derivatives in a rate of 0 are
     right too. It must also be negligible beside each of the `irregular` rewards, which may live far out.
     """
-    most, cut_at = (
-        deepest(levels.size, overloaded),
-        jax.jit(functools.partial(truncated_at, levels, start), inline=True),
-    )
+    most = deepest(levels.size, overloaded)
+    cut_at = jax.jit(functools.partial(truncated_at, levels, start), inline=True)  # one trace gives its shapes too
 
     def deepen(search: _Search) -> _Search:
         depth = xp.where(unfinished(search), search.next_depth, np.nan)
