@@ -239,6 +239,9 @@ class Chain(MarkovModel):
     def _tallies(self) -> tuple[str, ...]:
         return (WAITING, JOINING, FINISHING) if type(self)._measure is MarkovModel._measure else (WAITING,)
 
+    def _require_rules(self) -> None:
+        _all_measures(type(self), structure_of(self))
+
     def _digest(self) -> str:
         return structure_of(self, reread=True).digest if is_users_class(type(self)) else ""
 

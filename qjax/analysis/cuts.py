@@ -59,6 +59,12 @@ def method_for(space: StateSpace) -> Method:
     return "elimination" if len(space.unbounded) < 3 and _is_affordable(space.table()) else "iteration"
 
 
+def deep_cuts(space: StateSpace) -> Cuts:
+    """Those that give about `SMALL_TABLE` states."""
+    growth = (SMALL_TABLE / space.table().size) ** (1 / max(len(space.unbounded), 1))
+    return tuple(max(int(cut * growth), cut) for cut in space.first_cuts)
+
+
 def _is_affordable(table: TransitionTable) -> bool:
     return 10.0 * table.network.width**3 <= max(QUICK_WORK, WORK_PER_STATE * table.size)
 
@@ -105,12 +111,8 @@ class Question:
         return _estimate(table, found, [field for field in fields if field])
 
     def _fixed_cuts(self) -> Cuts:
-        space, count = self.space, len(self.space.unbounded)
-        growth = (SMALL_TABLE / space.table().size) ** (1 / count) if count else 1
-        usual = [max(int(cut * growth), cut) for cut in space.first_cuts]
-        return tuple(
-            self.traced_cuts.get(space.variables[i].name, x) for i, x in zip(space.unbounded, usual, strict=True)
-        )
+        names = (self.space.variables[i].name for i in self.space.unbounded)
+        return tuple(map(self.traced_cuts.get, names, deep_cuts(self.space)))
 
     def _iterates(self, table: TransitionTable) -> bool:
         """The method that the structure chose gives way where a deeper table does not suit it."""

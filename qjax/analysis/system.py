@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from qjax.analysis import one_unbounded
-from qjax.analysis.cuts import Question, method_for, notes
+from qjax.analysis.cuts import Question, deep_cuts, method_for, notes
 from qjax.analysis.in_time import Evolving
 from qjax.analysis.joint_laws import checked_levels, count_points, tabulated
 from qjax.analysis.levels import with_levels
@@ -35,6 +35,7 @@ from qjax.rules.as_chain import chain_of
 from qjax.rules.declaration import expectations_of
 from qjax.rules.exploration import TooManyStates
 from qjax.rules.state_space import NEAR, StateSpace, space_of, space_of_tile
+from qjax.rules.system_rules import RuleError
 from qjax.rules.variables import Move, States
 
 if TYPE_CHECKING:
@@ -279,6 +280,12 @@ class System(Evolving):
     def _refresh(self) -> None:
         with contextlib.suppress(ValueError):  # it is raised again if the rules are needed
             space_of(self)
+
+    def _require_rules(self) -> None:
+        """A shallow cut may itself be what traps the system, so a deeper one has the last word."""
+        space = space_of(self)
+        if space.table().split() and (complaint := space.table(deep_cuts(space)).split()):
+            raise RuleError(complaint)
 
     def _digest(self) -> str:
         return space_of(self, reread=True).digest

@@ -23,12 +23,22 @@ QUICKEST_COMPILE = 0.2  # seconds; until so much is spent, no compile can pay, a
 REPEATS_COUNT = 2  # times over: a call that has been made again and again will likely be made as often again
 YARDSTICK = 30e-6  # seconds that `_pace` takes on the machine on which the compile times were measured
 MOST_ACCOUNTS = 4096
+CLOCK_TICK = 1 / 64  # seconds; on Windows a thread's processor time advances in such steps
 
 T = TypeVar("T")
 
 
 class _Overtime(BaseException):
     """Direct work has passed its allowance. It is no `Exception`, so that nothing takes it for a fault."""
+
+
+def stopwatch() -> Callable[[], float]:
+    """Gives this thread's processor time from now on, so that the machine's load hardly matters.
+
+    That clock may be a tick behind, and so show nothing of a short piece of work. Up to a tick, the time is the wall's.
+    """
+    wall, processor = time.perf_counter(), time.thread_time()
+    return lambda: min(time.perf_counter() - wall, time.thread_time() - processor + CLOCK_TICK)
 
 
 @dataclass
@@ -58,16 +68,15 @@ def _pace() -> float:
 
 
 class _Meter(threading.local):
-    """The direct work that this thread is doing on an allowance. Processor time is counted, so load does not matter."""
+    """The direct work that this thread is doing on an allowance."""
 
     allowance: Callable[[], float] | None = None
-    start = 0.0
+    spent: Callable[[], float]
     free = 0.0  # what may be spent before the allowance is looked at
     next_look = math.inf
 
     def require(self, more: float) -> None:
-        needed = time.thread_time() - self.start + more
-        if self.allowance is not None and needed > self.free and needed > self.allowance():
+        if self.allowance is not None and (needed := self.spent() + more) > self.free and needed > self.allowance():
             raise _Overtime
 
 
@@ -87,19 +96,29 @@ def foresee(seconds: float) -> None:
 
 
 @contextlib.contextmanager
-def _metered(accounts: Sequence[Account], compile_seconds: Callable[[], float]) -> Iterator[None]:
-    saved, used, start = dict(vars(_meter)), REPEATS_COUNT * sum(x.spent for x in accounts), time.thread_time()
-    _meter.allowance = functools.cache(lambda: compile_seconds() * _pace() - used)
-    _meter.start, _meter.free, _meter.next_look = start, QUICKEST_COMPILE - used, 0
+def unmetered() -> Iterator[None]:
+    """For direct work that cannot be dropped, such as what compiled code calls back to."""
+    saved = dict(vars(_meter))
+    vars(_meter).clear()
     try:
-        _meter.require(0)
         yield
     finally:
-        spent = time.thread_time() - start
-        for account in accounts:
-            account.spent += spent / len(accounts)
         vars(_meter).clear()
         vars(_meter).update(saved)
+
+
+@contextlib.contextmanager
+def _metered(accounts: Sequence[Account], compile_seconds: Callable[[], float]) -> Iterator[None]:
+    used, spent = REPEATS_COUNT * sum(x.spent for x in accounts), stopwatch()
+    with unmetered():
+        _meter.allowance = functools.cache(lambda: compile_seconds() * _pace() - used)
+        _meter.spent, _meter.free, _meter.next_look = spent, QUICKEST_COMPILE - used, 0
+        try:
+            _meter.require(0)
+            yield
+        finally:
+            for account in accounts:
+                account.spent += spent() / len(accounts)
 
 
 def named_engine(engine: str | None) -> Engine:
@@ -124,7 +143,8 @@ def by_engine(
 
     Args:
         kinds: one for each compile that the work would need.
-        compile_seconds: how long the ith of those should take.
+        compile_seconds: how long the ith of those should take. It is infinite for work that "auto" must not compile,
+            even if the code is there: compiled, it may be slower, or answer fewer points.
     """
     if engine == "direct":
         return direct()
@@ -136,6 +156,6 @@ def by_engine(
         ):
             return direct()
     result = compiled()
-    for account in pending.values():
-        account.compiled = True
+    for i, account in pending.items():
+        account.compiled = compile_seconds(i) < math.inf
     return result

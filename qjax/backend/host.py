@@ -14,6 +14,7 @@ from jax import Array
 
 from qjax.backend.arrays import broadcasting, is_direct, on_numpy, working_dtype
 from qjax.backend.derivatives import perturbed
+from qjax.backend.engines import unmetered
 from qjax.backend.pointwise import LaneFunction, WithJacobian
 
 Tile = TypeVar("Tile")
@@ -38,7 +39,7 @@ def _called_back(function: LaneFunction, shapes: Sequence[Shape], columns: list[
         mapped = arguments[0].shape[: -1 - len(owns[0])]
         copies = math.prod(mapped)
         stacks = [np.asarray(x, float).reshape(copies, *own, lanes) for x, own in zip(arguments, owns, strict=True)]
-        with jax.enable_x64(dtype == np.float64), on_numpy():
+        with jax.enable_x64(dtype == np.float64), on_numpy(), unmetered():
             results = function([np.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], copies * lanes) for x in stacks])
         wide = (np.broadcast_to(x, (*x.shape[:-1], copies * lanes)) for x in results)
         stacks = [np.moveaxis(x.reshape(*x.shape[:-1], copies, lanes), -2, 0) for x in wide]

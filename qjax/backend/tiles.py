@@ -7,7 +7,6 @@ batch. The direct engine pays for each call of NumPy, so its tiles are as wide a
 import functools
 import itertools
 import math
-import time
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -17,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from qjax.backend.arrays import is_direct, xp
-from qjax.backend.engines import foresee, tick
+from qjax.backend.engines import foresee, stopwatch, tick
 from qjax.backend.fusion import as_one_kernel
 from qjax.backend.shapes import Integers, Lanes, Scalar
 
@@ -139,11 +138,11 @@ def in_parts(function: Callable[[Tile], Result], tile: Tile, most: int) -> Resul
         return function(tile)
     parts, widths, done = list[Result](), list[int](), 0
     while done < size:
-        start, width = time.thread_time(), min(most, size - done)
+        spent, width = stopwatch(), min(most, size - done)
         parts.append(function(lanes_of(tile, slice(done, done + width))))
         widths.append(width)
         done += width
-        foresee((time.thread_time() - start) * (size - done) / most)
+        foresee(spent() * (size - done) / most)
     return _joined(parts, widths)
 
 

@@ -25,7 +25,7 @@ from qjax.core.kinds import POSITIVE, Padded
 from qjax.core.lanes import leaf_ranks, prepared
 from qjax.core.measures import COMMON_MEASURES, MEASURE_SLACK, SLOPE_SLACK, Estimate
 from qjax.core.memory import require_room_for_pmf
-from qjax.core.names import require_known
+from qjax.core.names import PastLimit, require_known
 from qjax.core.record import Record
 from qjax.core.solution import Solution, with_reason, with_times
 from qjax.core.status import Status
@@ -264,6 +264,9 @@ class Model(Record, abc.ABC):
             return "rounding has cost too many digits, as at a load very near 1; a larger tol accepts the rest"
         return self._caps.get(method, "the method has no answer here; try another")
 
+    def _require_rules(self) -> None:
+        """Raise a `ValueError` if, with these integers and options, the rules give no one steady state at any rates."""
+
     def _refresh(self) -> None:
         """Drop whatever was made from a user's rules, if they have changed since."""
 
@@ -337,6 +340,17 @@ def refreshed(model: M) -> M:
     """The model, once all that was made from earlier rules of its class is dropped."""
     model._refresh()
     return model
+
+
+def rule_fault(model: Model) -> ValueError | None:
+    """Why its integers and options make no model with a steady state, if they do not. A `PastLimit` is raised."""
+    try:
+        model._require_rules()
+    except PastLimit:
+        raise
+    except ValueError as fault:
+        return fault
+    return None
 
 
 def rules_digest(model: Model) -> str:

@@ -8,6 +8,10 @@ class ArgumentError(TypeError, ValueError):
     """An argument that is unknown, missing or of the wrong type. Python's custom is TypeError, ours is ValueError."""
 
 
+class PastLimit(ValueError):
+    """A model is larger than a stated limit. That is no fault of its rules, so a sweep refuses it at once."""
+
+
 def unknown(what: str, name: object, known: Iterable[str]) -> str:
     """A message for an unknown name that offers the nearest known one, or lists them all."""
     known = list(known)

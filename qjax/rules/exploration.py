@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from qjax.backend.shapes import Integers
+from qjax.core.names import PastLimit
 from qjax.core.progress import progress
 from qjax.markov.graph import reached_from
 from qjax.rules.system_rules import HasMoves, RuleError, outcomes
@@ -19,7 +20,7 @@ LEAP = 16  # times the bounding box that a leap tries
 MOST_AT_ONCE = 2**16  # states in a step, so that the search stops soon after it passes its limit
 
 
-class TooManyStates(ValueError):
+class TooManyStates(PastLimit):
     """A system is past a limit on its size."""
 
 

@@ -5,6 +5,7 @@ import heapq
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
+from qjax.core.names import PastLimit
 from qjax.rules.declaration import Rules
 from qjax.rules.pieces import Piece
 from qjax.rules.reading import MAX_MOVES, Reader
@@ -49,7 +50,7 @@ class _Search:
                     seen.add(state)
                     heapq.heappush(waiting, state)
             if len(seen) > MAX_VISITS:
-                raise ValueError(
+                raise PastLimit(
                     f"the rules use n as a plain integer in a chain of more than {MAX_VISITS:,} states below their "
                     "last change, which is the limit"
                 )
@@ -93,4 +94,4 @@ class _Search:
             limit = f"by level {n:,} the rules make more than {MAX_MOVES:,} different moves, which is the limit"
         else:
             return
-        raise ValueError(f"{limit}: {unread.fault}") from unread.fault
+        raise PastLimit(f"{limit}: {unread.fault}") from unread.fault

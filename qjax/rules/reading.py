@@ -21,7 +21,7 @@ from qjax.backend.arrays import on_jax
 from qjax.backend.jaxprs.growth import Growth, growth_of
 from qjax.backend.jaxprs.program import ArrayType, Program, from_jaxpr, jaxpr_of
 from qjax.backend.jaxprs.symbols import Symbol, record
-from qjax.core.names import unknown
+from qjax.core.names import PastLimit, unknown
 from qjax.rules.declaration import Moves, Rules, is_vanishing
 from qjax.rules.level import NotPlain, Operand, PlainUse, Span, SymbolicLevel
 from qjax.rules.pieces import Piece, SourceLine, Transition, name_state
@@ -110,7 +110,7 @@ class Reader:
                 found.append(piece)
                 low, moves = piece.high, moves + len(piece.moves)
                 if moves > MAX_MOVES:
-                    raise ValueError(f"the rules make more than {MAX_MOVES:,} different moves, which is the limit")
+                    raise PastLimit(f"the rules make more than {MAX_MOVES:,} different moves, which is the limit")
         return found
 
     def read(self, phase: Hashable, low: int, high: float, given: Given) -> Reading:

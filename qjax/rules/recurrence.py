@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.backend.shapes import Flags, Integers
+from qjax.core.names import PastLimit
 from qjax.markov.graph import classes_of, reached_from
 from qjax.rules.pieces import Piece, StateNamer
 
@@ -29,7 +30,7 @@ def support(pieces: Sequence[Piece], phases: int, name: StateNamer) -> Support:
     settled = max(piece.low for piece in pieces) + 1
     near, half, levels = (settled + share * (phases + 2) for share in (1, 2, 4))
     if levels * phases > MAX_STATES:
-        raise ValueError(
+        raise PastLimit(
             f"the rules change up to level {settled - 1:,}, which with {phases:,} phases makes more than "
             f"{MAX_STATES:,} states, the limit"
         )

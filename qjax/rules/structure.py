@@ -18,6 +18,7 @@ from qjax.backend.jaxprs.program import ArrayType, digest_of, digest_text
 from qjax.backend.shapes import Flags, Integers, Lanes
 from qjax.core.kinds import Interval
 from qjax.core.lanes import lane_marks, leaf_kinds, leaf_ranks
+from qjax.core.names import PastLimit
 from qjax.core.record import EDITIONS
 from qjax.core.watch import Watch, is_users_class
 from qjax.markov.graph import classes_of, pattern_of_times
@@ -275,7 +276,7 @@ def _checked(phases: Any) -> tuple[Hashable, ...]:
     if isinstance(phases, str) or not hasattr(phases, "__iter__"):
         raise ValueError(f'phases must be a sequence of labels, such as ("up", "down"), not {phases!r}')
     if (count := len(phases) if hasattr(phases, "__len__") else len(phases := tuple(phases))) > MAX_PHASES or not count:
-        raise ValueError(f"a chain may have 1 to {MAX_PHASES} phases, not {count:,}")
+        raise (PastLimit if count else ValueError)(f"a chain may have 1 to {MAX_PHASES} phases, not {count:,}")
     if not all(isinstance(phase, Hashable) for phase in phases) or len(set(phases)) < count:
         raise ValueError(f"phases must be different, hashable labels, not {phases!r}")
     return tuple(phases)

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
+from qjax.core.names import PastLimit
 from qjax.rules.pieces import Piece, StateNamer, Transition
 
 MAX_PHASES = 512  # a level then takes about a tenth of a second
@@ -27,7 +28,7 @@ def in_unit_steps(pieces: Sequence[Piece], phases: int, name: StateNamer) -> tup
         step = (1 if move.level > 0 else -1) if move.relative else 0
         walk = walks.setdefault((move.level - step, move.relative, move.target), phases + len(walks))
         if walk >= MAX_PHASES:
-            raise ValueError(
+            raise PastLimit(
                 f"with one for each level of its longest jumps, the chain needs more than {MAX_PHASES} phases, "
                 "which is the limit"
             )

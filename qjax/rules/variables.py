@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Int
 
 from qjax.backend.shapes import Integers
-from qjax.core.names import unknown
+from qjax.core.names import PastLimit, unknown
 
 MOST_STATES = 4_000_000  # in one table; in two dimensions their elimination takes about 12 GiB
 
@@ -77,7 +77,7 @@ class StateVariable:
             forms = 'qjax.UNBOUNDED, a range or a tuple of labels such as ("up", "down")'
             raise ValueError(f"the values of {name} must be {forms}, with at least one value, not {given!r}")
         if given[MOST_STATES:]:
-            raise ValueError(
+            raise PastLimit(
                 f"{name} has {given.index(given[-1]) + 1:,} values, and a system may have {MOST_STATES:,} states; "
                 "make it qjax.UNBOUNDED, and it is cut where it no longer matters"
             )

@@ -5,7 +5,6 @@ import contextlib
 import functools
 import math
 import threading
-import time
 from collections.abc import Generator, Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -13,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from tqdm import tqdm
 
-from qjax.backend.engines import Engine, foresee
+from qjax.backend.engines import Engine, foresee, stopwatch
 from qjax.backend.shapes import Integers
 from qjax.backend.threads import on_threads
 from qjax.backend.tiles import TILE
@@ -94,13 +93,13 @@ def engine_for(plan: Plan, client: "Client | None") -> Engine:
 
 
 def _timed(plan: Plan, start: int, count: int) -> float:
-    began = time.thread_time()
+    spent = stopwatch()
     plan.compute(
         start,
         start + count,
         {name: np.empty((*shape[::-1], count), dtype) for name, (shape, dtype) in plan.layout.items()},
     )
-    return time.thread_time() - began
+    return spent()
 
 
 def _fill_here(plan: Plan, results: Results) -> Generator[int]:
@@ -115,12 +114,12 @@ def _fill_here(plan: Plan, results: Results) -> Generator[int]:
     results |= copies
 
     def work(start: int, _: threading.Event | None = None) -> int:
-        stop, began = min(start + step, points), time.thread_time()
+        stop, spent = min(start + step, points), stopwatch()
         plan.compute(start, stop, {name: array[..., start:stop] for name, array in solved.items()})
         for path, column in given.items():
             copies[path][start:stop] = column[start:stop]
         if plan.engine == "direct":
-            foresee((time.thread_time() - began) * (points - stop) / step)
+            foresee(spent() * (points - stop) / step)
         return stop - start
 
     if plan.engine == "direct":
