@@ -1,8 +1,8 @@
 """Calls whose stores were made by a released qjax, and the script that makes them.
 
 The zips in `stores/` stand for what users already have, so none is ever made again, and the chain and the costs here
-are never edited. To add a call, or a version of Python, run this file with the release (commit d2cc2e3 for format 1)
-first on the path. It makes only the zips that are missing:
+are never edited. To add a call, or a version of Python, run this file with the release first on the path: commit
+d2cc2e3 for format 1, or e92461a for `OF_FORMAT_2`. It makes only the zips that are missing:
 
     PYTHONPATH=FOLDER_OF_THE_RELEASE python tests/promises/released_stores.py
 """
@@ -12,11 +12,13 @@ import tempfile
 import zipfile
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import pandas as pd
 
 import qjax
-from qjax.models import GeneralService, MultiServer
+from qjax import Move
+from qjax.models import GeneralService, MultiServer, MultiServerRetrial
 
 FOLDER = Path(__file__).with_name("stores")
 CROWD = 4
@@ -89,6 +91,124 @@ def kinked_optima(store):
     return qjax.minimize(cost, queue, over, grid={"arrival_rate": [2, 3]}, store=store)
 
 
+class Workshop(qjax.System):
+    arrival_rate: qjax.PositiveRate
+    service_rate: qjax.PositiveRate
+    room: int = 3
+
+    def variables(self):
+        return {"jobs": range(self.room + 1), "machine": ("up", "down"), "alarm": (False, True)}
+
+    def moves(self, s):
+        yield Move(self.arrival_rate, when=s.jobs < self.room, jobs=s.jobs + 1)
+        yield Move(self.service_rate, when=(s.jobs > 0) & (s.machine == "up"), jobs=s.jobs - 1, name="served")
+        yield Move(0.25, when=s.machine == "up", machine="down")
+        yield Move(4.0, when=(s.machine == "down") & ~s.alarm, alarm=True)
+        yield Move(2.0, when=s.alarm, machine="up", alarm=False)
+
+    @qjax.expectation
+    def stalled(self, s):
+        """probability that jobs wait for a repair"""
+        return (s.jobs > 0) & (s.machine == "down")
+
+
+def bounded_system(store):
+    return qjax.sweep(Workshop(1, 2), {"arrival_rate": [0.5, 1.5], "room": [2, 3]}, store=store)
+
+
+class Line(qjax.System):
+    arrival_rate: qjax.PositiveRate
+
+    def variables(self):
+        return {"orders": qjax.UNBOUNDED, "parts": range(3)}
+
+    def moves(self, s):
+        yield Move(self.arrival_rate, orders=s.orders + 1)
+        yield Move(3.0, when=(s.orders > 0) & (s.parts < 2), orders=s.orders - 1, parts=s.parts + 1)
+        yield Move(4.0, when=s.parts > 0, parts=s.parts - 1, name="served")
+
+
+def one_unbounded(store):
+    return qjax.sweep(Line(1), {"arrival_rate": [0.5, 1, 5]}, gradients=["arrival_rate"], store=store)
+
+
+class Tandem(qjax.System):
+    arrival_rate: qjax.PositiveRate
+
+    def variables(self):
+        return {"first": qjax.UNBOUNDED, "second": qjax.UNBOUNDED}
+
+    def moves(self, s):
+        yield Move(self.arrival_rate, first=s.first + 1)
+        yield Move(3.0, when=s.first > 0, first=s.first - 1, second=s.second + 1)
+        yield Move(4.0, when=s.second > 0, second=s.second - 1, name="served")
+
+
+def two_unbounded(store):
+    return qjax.sweep(Tandem(1), {"arrival_rate": [0.25, 0.5]}, store=store)
+
+
+class Desk(qjax.Chain):
+    arrival_rate: qjax.PositiveRate
+    clerks: int = 2
+    leavers = {"served": "in_service", "lost": "waiting"}  # noqa: RUF012, as the manual writes it
+
+    def transitions(self, n, phase):
+        yield n + 1, phase, self.arrival_rate
+        if n > 0:
+            yield n - 1, phase, min(n, self.clerks) * 1.0, "served"
+        if n > self.clerks:
+            yield n - 1, phase, (n - self.clerks) * 0.5, "lost"
+
+    def in_service(self, n, phase):
+        return min(n, self.clerks)
+
+
+def percentiles(store):
+    grid = {"arrival_rate": [1, 2], "clerks": [1, 2]}
+    return qjax.sweep(Desk(1), grid, measures=["mean_in_system", "mean_wait", "sojourn_p95"], store=store)
+
+
+def in_time(store):
+    schedule = {"arrival_rate": qjax.Steps([0, 1], [1.5, 0.5])}
+    return qjax.sweep(Dormant(1, 2), {"service_rate": [2, 3]}, times=[0.5, 2], schedule=schedule, store=store)
+
+
+def own_measures(store):
+    measures = {
+        "excess": lambda q, s: jax.nn.relu(s.mean_in_system - 4),
+        "soft_excess": lambda q, s: jax.nn.softplus(s.mean_wait - q.target_wait),
+    }
+    grid = {"arrival_rate": [3, 4.5]}
+    return qjax.sweep(MultiServer(4, 1, 5), grid, measures=measures, gradients=["service_rate"], store=store)
+
+
+def integer_optima(store):
+    def cost(q, s):
+        return s.mean_in_system + 3 * s.share_on + q.service_rate + 2 / q.threshold
+
+    over = {"service_rate": (1, 6), "threshold": range(1, 4)}
+    return qjax.minimize(cost, Dormant(1, 2), over, grid={"arrival_rate": [0.5, 1]}, store=store)
+
+
+class Helped(MultiServer):
+    def offered_load(self):
+        return self.arrival_rate / self.service_rate
+
+
+def subclass_with_a_helper(store):
+    return qjax.sweep(Helped(4, 1, 5), {"arrival_rate": [2, 4], "servers": [5, 6]}, store=store)
+
+
+class Redialling(MultiServerRetrial):
+    def transitions(self, n, busy):
+        yield from super().transitions(n, busy)
+
+
+def subclass_with_rules(store):
+    return qjax.sweep(Redialling(1, 1, 2, 1), {"arrival_rate": [0.5, 1]}, store=store)
+
+
 def indexed_by(index):
     def call(store):
         points = pd.DataFrame({"arrival_rate": [1.0, 2.0, 3.0, 4.0]}, index=index)
@@ -102,7 +222,10 @@ INDEXES = {
     "period_index": pd.period_range("2024-01", periods=4, freq="M", name="month"),
     "index_of_levels": pd.MultiIndex.from_product([["north", "south"], [1, 2]], names=["site", "shift"]),
 }
-WITH_USER_CODE = {call.__name__: call for call in (own_chain, signed_phases, constrained_optima, kinked_optima)}
+OF_FORMAT_1 = own_chain, signed_phases, constrained_optima, kinked_optima
+OF_FORMAT_2 = bounded_system, one_unbounded, two_unbounded, percentiles, in_time, own_measures, integer_optima
+OF_FORMAT_2 += subclass_with_a_helper, subclass_with_rules
+WITH_USER_CODE = {call.__name__: call for call in (*OF_FORMAT_1, *OF_FORMAT_2)}
 CALLS = {"multi_server": multi_server} | {name: indexed_by(index) for name, index in INDEXES.items()} | WITH_USER_CODE
 
 

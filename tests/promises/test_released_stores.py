@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from released_stores import CALLS, archive_of
 
-MARK = -123.0  # no solve gives this mean size
+MARK = -123.0  # no solve gives this error
 
 
 def contents(folder):
@@ -19,7 +19,7 @@ def test_the_same_call_opens_a_released_store_and_solves_nothing(name, tmp_path,
     if "-python" in archive_of(name).name and not archive_of(name).exists():
         pytest.skip("no store of a user's code was made with this version of Python")
     shutil.unpack_archive(archive_of(name), store := tmp_path / "store.zarr")
-    [chunk] = (store / "mean_in_system").glob("c*")
+    [chunk] = (store / "error").glob("c*")
     chunk.write_bytes(np.array(MARK, "<f8").tobytes() + chunk.read_bytes()[8:])
     stored, before = xr.open_zarr(store).load(), contents(tmp_path)
 
@@ -29,7 +29,7 @@ def test_the_same_call_opens_a_released_store_and_solves_nothing(name, tmp_path,
     stored = stored.rename({"share_2": "share_minus_2"} if name == "signed_phases" else {})
     assert compiled == []
     assert contents(tmp_path) == before
-    assert opened.mean_in_system.values.flat[0] == MARK
+    assert opened.error.values.flat[0] == MARK
     assert set(opened.data_vars) == set(stored.data_vars)
     for variable in stored.data_vars:
         xr.testing.assert_equal(opened[variable].variable, stored[variable].variable)
