@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from qjax.backend.arrays import is_direct, on_jax, xp
 from qjax.backend.jaxprs.interpreter import over_lanes
-from qjax.backend.jaxprs.program import ArrayType, Program, digest_text, from_jaxpr, jaxpr_of
+from qjax.backend.jaxprs.program import OWN_RULES, ArrayType, Program, digest_text, from_jaxpr, jaxpr_of
 from qjax.backend.shapes import Flags, Floats, Integers, Lanes
 from qjax.markov.graph import closed_classes
 from qjax.markov.network import Network
@@ -134,11 +134,11 @@ class Excerpt:
         """Of what the rules compute here. It is the same in every process."""
         program, digest = self.program, hashlib.sha256()
         names = [(outcome.move.name, len(outcome.rows)) for outcome in self.outcomes]
-        digest.update(digest_text((names, program.inputs, program.steps, program.outputs)).encode())
+        digest.update((text := digest_text((names, program.inputs, program.steps, program.outputs))).encode())
         moves = [codes_of(x.targets) + x.rows for x in self.outcomes]
         for array in (codes_of(self.states), *moves, *program.constants):
             digest.update(np.ascontiguousarray(array).data)
-        return digest.hexdigest()[:16]
+        return digest.hexdigest()[:16] + (OWN_RULES if OWN_RULES in text else "")
 
 
 class TableValues(NamedTuple):

@@ -12,6 +12,7 @@ from qjax.backend.derivatives import jvp
 from qjax.backend.jaxprs.interpreter import interpret
 from qjax.backend.jaxprs.program import ArrayType, from_jaxpr, jaxpr_of
 
+KEY = jax.random.key(7)
 TABLE = np.arange(12.0).reshape(3, 4) ** 1.5
 
 
@@ -46,6 +47,20 @@ FUNCTIONS = {
     "cond": lambda x, v: lax.switch(index(x), [lambda: v, lambda: v * x, lambda: jnp.ones(3)]),
     "scan": lambda x, v: lax.scan(lambda total, y: (total * x + y, total), x, v, reverse=True)[1],
     "map": lambda x, v: lax.map(lambda y: halved_until_small(y, v * x), v),
+    "complex numbers": lambda x, v: (
+        jnp.abs(1 / (1 + 1j * x)) + jnp.real(jnp.exp(1j * v) / (x - 1j)) + jnp.fft.fft(v).imag
+    ),
+    "random numbers": lambda x, v: x * jax.random.normal(jax.random.key(1), (3,)) + v * jax.random.uniform(KEY),
+    "keys in a loop": lambda x, v: lax.scan(
+        lambda t, k: (t * x + jax.random.uniform(k), t), x, jax.random.split(KEY, 3)
+    )[1],
+    "raw keys": lambda x, v: v * jax.random.uniform(jax.random.fold_in(jax.random.PRNGKey(0), index(x))),
+    "while under vmap": lambda x, v: jax.vmap(halved_until_small, (0, None))(v, x),
+    "casts": lambda x, v: (
+        x * jnp.sign((jnp.array([np.inf, -np.inf, np.nan]) * v).astype(int)) + (1e30 * v).astype("int32")
+    ),
+    "integers over 0": lambda x, v: v * lax.div(index(x), index(v) // 4) + lax.rem(index(x), index(v) // 4),
+    "half precision": lambda x, v: x * jnp.round(v).astype(jnp.bfloat16).sum().astype(float) + v,
     "left to JAX": lambda x, v: jnp.sort(v * (x - 1)) + jnp.linalg.solve(jnp.eye(3) + jnp.outer(v, v), v),
 }
 

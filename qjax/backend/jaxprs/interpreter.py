@@ -17,8 +17,9 @@ from qjax.backend import dual
 from qjax.backend.arrays import is_direct, on_jax, xp
 from qjax.backend.dual import Value
 from qjax.backend.engines import tick
+from qjax.backend.jaxprs.own_rules import with_slopes
 from qjax.backend.jaxprs.primitives import ELEMENTWISE, WITH_PARAMETERS, Block, equally_wide, widened
-from qjax.backend.jaxprs.program import BODIES, Operation, Program, from_jaxpr, jaxpr_of
+from qjax.backend.jaxprs.program import BODIES, ArrayType, Operation, Program, from_jaxpr, jaxpr_of
 from qjax.backend.shapes import Integers
 from qjax.backend.tiles import count_lanes, in_groups, in_parts
 
@@ -27,6 +28,7 @@ MOST_NUMBERS = 2**21  # in one array of all the lanes
 Blocks = list[Block]
 
 _derivatives: weakref.WeakKeyDictionary[Program, dict[tuple[int, ...], Program]] = weakref.WeakKeyDictionary()
+_foreign: weakref.WeakKeyDictionary[Program, set[int]] = weakref.WeakKeyDictionary()
 
 
 def over_lanes(program: Program, inputs: Sequence[Value]) -> list[Value]:
@@ -68,22 +70,32 @@ def _paired(value: Value, slope: Value, tag: int) -> dual.Dual:
 
 def _with_slopes(program: Program, moving: tuple[int, ...]) -> Program:
     """A program that also takes the slopes of the `moving` inputs, and also gives those of its real outputs."""
-    count = len(program.inputs)
-
-    def differentiated(inputs: list[jax.Array]) -> list[jax.Array]:
-        def restricted(values: list[jax.Array]) -> list[jax.Array]:
-            changed = dict(zip(moving, values, strict=True))
-            return program([changed.get(i, x) for i, x in enumerate(inputs[:count])])
-
-        values, slopes = jax.jvp(restricted, ([inputs[i] for i in moving],), (inputs[count:],))
-        return [*values, *(slope for slope in slopes if slope.dtype.kind == "f")]
-
     with on_jax():
-        return from_jaxpr(jaxpr_of(differentiated, [*program.inputs, *(program.inputs[i] for i in moving)]))
+        inputs = [*program.inputs, *(program.inputs[i] for i in moving)]
+        return from_jaxpr(jaxpr_of(with_slopes(program, moving), inputs))
 
 
 def _run(program: Program, inputs: Sequence[Block]) -> Blocks:
-    return program.walk(inputs, [np.asarray(x)[..., None] for x in program.constants], _apply)
+    if program not in _foreign:
+        _foreign[program] = _foreign_steps(program)
+    constants, foreign = [np.asarray(x)[..., None] for x in program.constants], _foreign[program]
+    if not foreign:
+        return program.walk(inputs, constants, _apply)
+    return program.walk(inputs, constants, lambda step, x: (_by_jax if id(step) in foreign else _apply)(step, x))
+
+
+def _foreign_steps(program: Program) -> set[int]:
+    """Those that the rules here would get wrong: on complex numbers or keys, say, or a `while` under a `vmap`."""
+    found = set[int]()
+
+    def types_after(step: Operation, operands: list[ArrayType]) -> list[ArrayType]:
+        plain = all(isinstance(x.dtype, np.dtype) and x.dtype.kind in "biuf" for x in (*operands, *step.results))
+        if not plain or (step.name == "while" and step.settings.values["cond_jaxpr"].out_avals[0].shape):
+            found.add(id(step))
+        return list(step.results)
+
+    program.walk(program.inputs, [ArrayType.of(np.asarray(x)) for x in program.constants], types_after)
+    return found
 
 
 def _apply(step: Operation, values: Blocks) -> Blocks:
@@ -177,12 +189,13 @@ def lanes_at_once(program: Program) -> int:
 
 
 def _by_jax(step: Operation, values: Blocks) -> Blocks:
-    """A primitive that has no rule here is left to JAX, which compiles it alone, for a few widths."""
+    """A step that has no rule here is left to JAX, which compiles it alone, for a few widths. Keys stay its arrays."""
     width = count_lanes(values)
     lanes = np.arange(4 ** math.ceil(math.log(width, 4))) % width
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval(), on_jax():
         each = jax.vmap(step.apply, in_axes=-1, out_axes=-1, axis_size=len(lanes))
-        return [np.asarray(x)[..., :width] for x in each([x[..., lanes % x.shape[-1]] for x in values])]
+        results = each([x[..., lanes % x.shape[-1]] for x in values])
+        return [(np.asarray(x) if isinstance(x.dtype, np.dtype) else x)[..., :width] for x in results]
 
 
 def _pointwise(step: Operation, values: Blocks) -> Blocks:

@@ -27,7 +27,22 @@ def equally_wide(arrays: Sequence[Block]) -> list[Block]:
 
 
 def _divide(a: Block, b: Block) -> Block:
-    return a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b
+    """Integers are rounded towards 0, and over 0 give −1."""
+    return a / b if a.dtype.kind == "f" else np.where(b == 0, ~b, (a - np.fmod(a, b)) // b)
+
+
+def _remainder(a: Block, b: Block) -> Block:
+    return np.fmod(a, b) if a.dtype.kind == "f" else np.where(b == 0, a, np.fmod(a, b))
+
+
+def _converted(x: Block, *, new_dtype: np.dtype, **_: object) -> Block:
+    """A number that an integer cannot hold becomes the nearest that it can, and NaN becomes 0."""
+    if x.dtype.kind != "f" or new_dtype.kind not in "iu":
+        return x.astype(new_dtype, copy=False)
+    limits = np.iinfo(new_dtype)
+    low, high = x <= float(limits.min), x >= float(limits.max)
+    whole = np.where(low | high | np.isnan(x), 0, x).astype(new_dtype)
+    return np.where(low, limits.min, np.where(high, limits.max, whole))
 
 
 def _select(which: Block, *cases: Block) -> Block:
@@ -52,7 +67,7 @@ ELEMENTWISE: dict[str, Rule] = {name: getattr(np, name) for name in _SAME_NAME} 
     "sub": np.subtract,
     "mul": np.multiply,
     "div": _divide,
-    "rem": np.fmod,
+    "rem": _remainder,
     "neg": np.negative,
     "pow": lambda a, b: np.power(a, b, dtype=a.dtype),
     "rsqrt": lambda x: 1 / np.sqrt(x),
@@ -118,7 +133,7 @@ def _reduce_sum(x: Block, *, axes: Axes, **_: object) -> Block:
 
 
 def _reducing(function: np.ufunc) -> Rule:
-    return lambda x, *, axes, **_: function.reduce(x, tuple(axes))
+    return lambda x, *, axes, **_: function.reduce(x, tuple(axes), x.dtype)
 
 
 def _locating(function: Callable[[Block, int], Block]) -> Rule:
@@ -230,7 +245,7 @@ def _round(x: Block, *, rounding_method: lax.RoundingMethod) -> Block:
 
 
 WITH_PARAMETERS: dict[str, Rule] = {
-    "convert_element_type": lambda x, *, new_dtype, **_: x.astype(new_dtype, copy=False),
+    "convert_element_type": _converted,
     "integer_pow": lambda x, *, y: x**y,
     "round": _round,
     "broadcast_in_dim": _broadcast_in_dim,

@@ -16,10 +16,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxpr_as_fun
 
 from qjax.backend.dual import Value
+from qjax.backend.jaxprs.own_rules import Function, has_own_jvp, in_forward_mode, transposed, with_slopes
 
+OWN_RULES = "+rules"  # ends the digest of code in which a user gives a derivative rule
 MAX_KINKS = 4  # each doubles the work of a search; further ones are left as they are
 
 Slot = tuple[str, int]  # the nth "input", "constant" or "result"
@@ -46,10 +48,13 @@ class ArrayType(NamedTuple):
 
 
 class Settings:
-    """The parameters of a primitive. Jaxprs among them are compared by what they compute, and not by identity."""
+    """The parameters of a primitive. Jaxprs among them are compared by what they compute, and not by identity.
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
-        self.values = values
+    A function that has a user's derivative rule also counts by what that `rule` computes.
+    """
+
+    def __init__(self, values: Mapping[str, Any], rule: object = None) -> None:
+        self.values, self.rule = values, rule
 
     @functools.cached_property
     def programs(self) -> dict[str, list["Program"]]:
@@ -59,9 +64,10 @@ class Settings:
 
     @functools.cached_property
     def key(self) -> tuple[object, ...]:
-        """A derivative rule is made anew at each trace, so it counts by the name and the body of its function."""
+        """JAX's own derivative rules never change, and count by the name and the body of their function."""
         rules = ("_fun", "_thunk", "bwd", "out_trees")
         plain = {name: x for name, x in self.values.items() if not name.endswith(rules)}
+        plain |= {OWN_RULES: self.rule} if self.rule else {}
         return tuple((plain | {name: tuple(x.key for x in xs) for name, xs in self.programs.items()}).items())
 
     def __eq__(self, other: object) -> bool:
@@ -225,15 +231,22 @@ class Recorder:
                 body = equation.params[BODIES[primitive.name]]
                 results = self.copy(body, operands, opens, kinks and _is_piecewise_linear(equation))
             else:
-                types = tuple(ArrayType.of(name.aval) for name in equation.outvars)
-                step = Operation(primitive.name, primitive, Settings(equation.params), tuple(operands), types)
+                step = _operation(equation)._replace(operands=tuple(operands))
                 results = self.add(step._replace(kink=kinks and self._is_kink(step)))
             slots.update(zip(equation.outvars, results, strict=True))
         return find(jaxpr.outvars)
 
     def _number(self, value: Value, atom: Var | Literal) -> Slot:
-        traced = isinstance(value, jax.core.Tracer)
-        return self.constant(value if traced else np.asarray(value, ArrayType.of(atom.aval).dtype))
+        """A key of `jax.random` is kept as its plain numbers."""
+        dtype = ArrayType.of(atom.aval).dtype
+        if isinstance(value, jax.core.Tracer):
+            return self.constant(value)
+        if not jnp.issubdtype(dtype, jax.dtypes.prng_key):
+            return self.constant(np.asarray(value, dtype))
+        with jax.ensure_compile_time_eval():
+            numbers, generator = np.asarray(jax.random.key_data(value)), jax.random.key_impl(value)
+        wrap = jaxpr_of(lambda x: [jax.random.wrap_key_data(x[0], impl=generator)], [ArrayType.of(numbers)])
+        return self.copy(wrap, [self.constant(numbers)], is_transparent, False)[0]
 
     def _depends(self, operands: Sequence[Slot]) -> bool:
         return any(kind == "input" or (kind == "result" and self._varies[n]) for kind, n in operands)
@@ -243,6 +256,38 @@ class Recorder:
             return False
         shape, dtype = step.results[0]
         return not shape and dtype.kind == "f" and sum(other.kink for other in self.steps) < MAX_KINKS
+
+
+def _operation(equation: JaxprEqn) -> Operation:
+    """Without its operands. A function with a rule for reverse mode becomes one with a rule for forward mode."""
+    inputs, results = ([ArrayType.of(name.aval) for name in names] for names in (equation.invars, equation.outvars))
+    step = Operation(equation.primitive.name, equation.primitive, Settings(equation.params), (), tuple(results))
+    if step.name != "custom_vjp_call" and not has_own_jvp(equation):
+        return step
+    free = range(equation.params["num_consts"], len(inputs))
+    moving = [i for i in free if jnp.issubdtype(inputs[i].dtype, jnp.floating)]
+    wider = [*inputs, *(inputs[i] for i in moving)]
+    if step.name == "custom_jvp_call":
+        return step._replace(settings=Settings(equation.params, _computed_by(with_slopes(step.apply, moving), wider)))
+    slopes = transposed(step.apply, moving)
+
+    def rewritten(given: Sequence[Array]) -> list[Array]:
+        """The rule may call the function again."""
+        return from_jaxpr(jaxpr_of(slopes, wider))(given)
+
+    body = jaxpr_as_fun(equation.params["call_jaxpr"])
+    (call,) = jaxpr_of(in_forward_mode(lambda given: body(*given), rewritten, moving), inputs).eqns
+    return Operation(
+        call.primitive.name, call.primitive, Settings(call.params, _computed_by(slopes, wider)), (), step.results
+    )
+
+
+def _computed_by(rule: Function, inputs: Sequence[ArrayType]) -> object:
+    """JAX traces a derivative rule, and so reads its globals, only when a slope is asked for. This does it at once."""
+    try:
+        return from_jaxpr(jaxpr_of(rule, inputs), opens=lambda equation: equation.primitive.name in BODIES).key
+    except Exception:  # a rule may fail in any way, which does no harm until a slope is asked for
+        return "no slopes"
 
 
 def _is_jaxpr(value: object) -> bool:
@@ -265,9 +310,9 @@ def _is_piecewise_linear(equation: JaxprEqn) -> bool:
 
 
 def is_transparent(equation: JaxprEqn) -> bool:
-    """Whether a call may be replaced by its body. A function with its own derivative rule keeps that."""
+    """Whether a call may be replaced by its body. A function keeps its derivative rule, unless it is like `relu`."""
     name = equation.primitive.name
-    return name == "jit" or (name == "custom_jvp_call" and _is_piecewise_linear(equation))
+    return name == "jit" or (name == "custom_jvp_call" and _is_piecewise_linear(equation) and not has_own_jvp(equation))
 
 
 def from_jaxpr(
@@ -284,7 +329,8 @@ def digest_text(plain_data: object) -> str:
 
 def digest_of(plain_data: object) -> str:
     """Of the `key` of a program, say."""
-    return hashlib.sha256(digest_text(plain_data).encode()).hexdigest()[:16]
+    text = digest_text(plain_data)
+    return hashlib.sha256(text.encode()).hexdigest()[:16] + (OWN_RULES if OWN_RULES in text else "")
 
 
 def jaxpr_of(function: Callable[[list[Array]], Sequence[Value]], inputs: Sequence[ArrayType]) -> ClosedJaxpr:
