@@ -19,7 +19,7 @@ from qjax.analysis.dynamics import Cuts, Dynamics, Path, Region, RegionValues, S
 from qjax.analysis.scenario import Period, Scenario
 from qjax.analysis.starting_laws import Start, starts_of
 from qjax.backend import dual
-from qjax.backend.arrays import contiguous, scattered, xp
+from qjax.backend.arrays import at_least_zero, contiguous, scattered, xp
 from qjax.backend.shapes import Flags, Floats, Integers, Series
 from qjax.backend.tiles import count_lanes, lanes_of
 from qjax.core.status import Status
@@ -142,7 +142,7 @@ class Course:
         passed = ~short.any(axis=0) & (error < np.inf)
         if len(leg.rows) and passed.any():
             path = contiguous(xp.swapaxes(laws[: len(leg.rows), : region.size], 1, 2))
-            measures = self._measures(party.dynamics, region, values, path - np.minimum(dual.plain(path), 0))
+            measures = self._measures(party.dynamics, region, values, at_least_zero(path))
             self._found.append((measures[..., passed], (slice(None), leg.rows[:, None], party.lanes[passed])))
         onward = replace(party, law=StateLaw(region.states, laws[-1, : region.size]), leg=party.leg + 1, edge=np.inf)
         if passed.all():

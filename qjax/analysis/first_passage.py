@@ -8,16 +8,19 @@ import contextlib
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from qjax.analysis.dynamics import Condition, Cuts, Dynamics, Region, StateLaw
 from qjax.backend import dual
 from qjax.backend.arrays import epsilon, stop_gradient, xp
+from qjax.backend.derivatives import without_slopes
+from qjax.backend.loops import select
 from qjax.backend.shapes import Flags, Floats, Integers, Lanes, Series
 from qjax.backend.tiles import DIRECT_NUMBERS, count_lanes, in_groups, in_parts
 from qjax.core.model import solve_tile
 from qjax.core.status import Status
-from qjax.core.survival import Answers, Ask, answers
+from qjax.core.survival import PROBABILITY_SLACK, Answers, Ask, answers
 from qjax.markov.absorption import Absorption
 from qjax.markov.graph import reached_from
 from qjax.markov.propagation import distinct
@@ -26,6 +29,8 @@ from qjax.markov.slotted_absorption import SlottedAbsorption
 from qjax.rules.exploration import TooManyStates
 
 MOST_PASSED = 2**19  # states; the search for a deep enough cut has then taken some seconds
+MOST_PASSED_MOVES = 2**21  # and with long jumps, as many moves as so many states usually have
+WHOLE = 1e-6  # the ways of ending add up to 1 within this, or the solver has lost them all
 SHARE = 1e-3  # of `tol`, that the cuts may cost
 FAR_FACTORS = [2**k for k in range(1, 24)]  # by which a state at a cut is moved out, to see if the condition is there
 FAR_STATES = 64  # that are
@@ -53,6 +58,7 @@ class _Ends(NamedTuple):
     trapped: bool  # whether it can come to states that lead neither to the condition nor to a cut
     escaping: Series  # by cut, the probability of passing it first
     reached: Flags  # by cut, whether it can be passed
+    too_rare: Flags  # by lane, whether it ends so seldom that rounding hides in which way
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,15 @@ class FirstPassage:
 
     def answer(self, queue: Any, start: Series, at: Series) -> PassageAnswers:
         lanes = _PassageLanes(queue, start, at + np.zeros(start.shape[1]), np.full(start.shape[1], np.nan))
-        return self._within(queue._dynamics().first_cuts(self.starts), lanes)
+        cuts = queue._dynamics().first_cuts(self.starts)
+        found, valid = self._within(cuts, lanes)
+        jumps = ~np.isfinite(dual.plain(found.values)).all(axis=0)
+        if self.ask == "moments" and jumps.any() and dual.outermost(jax.tree.leaves(lanes)):
+            # A rate of 0 that is being differentiated counts as a move, but if it opens a trap, only slopes go there.
+            fixed = self._within(cuts, stop_gradient(lanes)).found
+            values = without_slopes(jumps & np.isfinite(fixed.values[0]), _with_no_change(fixed.values, lanes))
+            found = select(jumps, fixed._replace(values=values), found)
+        return PassageAnswers(found, valid)
 
     def _within(self, cuts: Cuts, lanes: _PassageLanes) -> PassageAnswers:
         dynamics = lanes.queue._dynamics()
@@ -92,24 +106,35 @@ class FirstPassage:
         lost = dual.magnitude(ends.escaping) * np.array(cuts, float)[:, None] ** 3  # the way back is long too
         short, drifts = lost > SHARE * self.tol, np.zeros(len(lanes.ends), bool)
         meets = dual.plain(xp.sum(ends.law.start * ends.meeting, axis=0))
-        if ends.reached.any() and len(cuts) == 1:
+        if ends.reached[:1].any() and len(dynamics.unbounded_means) == 1:
             status, mean = _long_run(lanes.queue, dynamics, self.tol)
             drifts |= (status == Status.UNSTABLE) & (not self._is_far_out(dynamics, region))
-            change = np.where(meets > 0, abs(meets - lanes.ends), np.inf) * cuts[0]
-            lost = np.where(drifts, change, lost)
-            short = np.where(drifts, ~(lost <= SHARE * self.tol), short | (mean > cuts[0]))
+            lost[0] = np.where(drifts, np.where(meets > 0, abs(meets - lanes.ends), np.inf) * cuts[0], lost[0])
+            short[1:] &= ~drifts | (meets > 0)  # until the condition is in sight, only the level need be cut deeper
+            short[0] = np.where(drifts, ~(lost[0] <= SHARE * self.tol), short[0] | (mean > cuts[0]))
 
         def go_on(choice: float, part: tuple[_PassageLanes, Absorption, Series, Floats]) -> PassageAnswers:
             lanes, law, meeting, lost = part
+            if choice < 0:
+                return PassageAnswers(self._while_nothing_ends(law, lanes.at), np.ones(len(lost)))  # type: ignore[arg-type]
             if choice < 2:
                 found = self._answers(law, meeting if choice or ends.trapped else None, lanes.at)
                 return PassageAnswers(found._replace(error=found.error + lost), np.ones(len(lost)))  # type: ignore[arg-type]
-            if region.size > MOST_PASSED:
+            if region.size > MOST_PASSED or len(region.source) > MOST_PASSED_MOVES:
                 return no_passage(self.ask, lanes.at, valid=True)
             return self._within(tuple(cut << (int(choice) >> (i + 1) & 1) for i, cut in enumerate(cuts)), lanes)
 
         choices = np.where(short.any(axis=0), 2 ** np.arange(1, len(cuts) + 1) @ short, drifts)
+        choices = np.where(ends.too_rare & ~short.any(axis=0), -1, choices)
         return in_groups(go_on, choices, (lanes._replace(ends=meets), ends.law, ends.meeting, lost.sum(axis=0)))
+
+    def _while_nothing_ends(self, law: Absorption, at: Series) -> Answers:
+        """If it is unknown whether the chain ends at the condition or at a cut, only early times have an answer."""
+        if self.ask != "sf":
+            return no_passage(self.ask, at, valid=True).found
+        values, errors, error = answers(law, "sf", at)
+        ended = dual.plain(law.positive() - values) * (at > 0)
+        return Answers(values, errors + ended / PROBABILITY_SLACK, error)
 
     def _is_far_out(self, dynamics: Dynamics, region: Region) -> bool:
         """Whether the condition is seen to hold somewhere beyond the cuts."""
@@ -132,6 +157,11 @@ class FirstPassage:
             values, errors, error = answers(law, self.ask, at)
             values = xp.where(at < 0, 1.0, values + never) if self.ask == "sf" else xp.full(values.shape, np.inf)
         return Answers(values, errors, error + rounding)
+
+
+def _with_no_change(values: Series, like: object) -> Series:
+    """Plain values, with slopes of 0 in all that some pytree is being differentiated in."""
+    return values + sum(xp.where(False, x.reshape(-1, x.shape[-1])[0], 0.0) for x in jax.tree.leaves(like))
 
 
 def no_passage(ask: Ask, at: Series, *, valid: bool) -> PassageAnswers:
@@ -181,7 +211,11 @@ def _ends(region: Region, met: Flags, rates: Series, start: Series, discrete: bo
     sure = not (trapped.any() or reached[cuts].any())
     meeting = law.weight if sure else law.until_the_end(exits(met))
     escaping = xp.stack([np.zeros(lanes), *(chance(np.arange(graph.size) == cut) for cut in cuts)])[1:]
-    return _Ends(law, meeting, bool(trapped.any()), escaping, reached[cuts])
+    too_rare = np.zeros(lanes, bool)
+    if reached[cuts].any():
+        ways = xp.sum(begin * meeting, axis=0) + xp.sum(escaping, axis=0) + chance(trapped) + begin[-1]
+        too_rare = ~(abs(dual.plain(ways - law.positive())) <= WHOLE * dual.plain(law.positive()))
+    return _Ends(law, meeting, bool(trapped.any()), escaping, reached[cuts], too_rare)
 
 
 def reached_from_any(starts: Integers, size: int, source: Integers, target: Integers) -> Flags:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from qjax.backend import dual
-from qjax.backend.arrays import stop_gradient
+from qjax.backend.arrays import matters, stop_gradient
 from qjax.backend.pointwise import is_traced
 from qjax.backend.shapes import Flags, Lanes, Series
 from qjax.core.kinds import Count, Interval, Kind, Padded
@@ -90,16 +90,29 @@ class Scenario(Record):
     changes: Annotated[Any, Held()] = None
 
     def periods(self) -> Iterator[Period]:
-        """Of a tile whose lanes share their times."""
+        """Of a tile whose lanes share their times.
+
+        Changes at one time, or at time 0, begin one period, unless their times differ in a slope. The periods between
+        them then take no time, and give those slopes.
+        """
         changes, queue = list(self.changes or ()), self.queue
         events = [(t, i, k) for i, x in enumerate(changes) for k, t in enumerate(dual.plain(x.times)[:, 0].tolist())]
         begins, last, values = np.zeros(1), 0.0, dict[str, object]()
         for time, i, k in sorted(events):
-            if time > last:
+            if time > last or (time == last and matters(changes[i].times[k] - begins).any()):
                 yield Period(begins, queue := queue.unchecked(values))  # type: ignore[arg-type]
                 begins, last, values = changes[i].times[k], time, {}
             values[changes[i].what.path] = changes[i].value(k, queue)
         yield Period(begins, queue.unchecked(values))  # type: ignore[arg-type]
+
+    def has_slopes_at_zero(self) -> bool:
+        """Whether some change is at time 0, and that time is being differentiated."""
+        return any(((x.times == 0) & matters(x.times)).any() for x in self.changes or ())
+
+    def with_fixed_times(self) -> "Scenario":
+        """With no slopes in the times of the changes."""
+        paths = [path for path, _, _ in self.walk() if path.startswith("changes.") and path.endswith(".times")]
+        return self.unchecked({path: dual.plain(x.times) for path, x in zip(paths, self.changes, strict=True)})
 
     def in_range(self, discrete: bool) -> Flags:
         """In each lane of a tile, whether the parameters and the schedule are."""

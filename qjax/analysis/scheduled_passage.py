@@ -24,7 +24,7 @@ from qjax.analysis.dynamics import Condition, Cuts, Dynamics, Region, StateLaw
 from qjax.analysis.first_passage import MOST_PASSED, SHARE, FirstPassage, PassageAnswers, no_passage, reached_from_any
 from qjax.analysis.scenario import Period
 from qjax.backend import dual
-from qjax.backend.arrays import scattered, stop_gradient, xp
+from qjax.backend.arrays import at_least_zero, scattered, stop_gradient, xp
 from qjax.backend.shapes import Flags, Floats, Lanes, Series
 from qjax.core.survival import PROBABILITY_SLACK, QUANTILE_SLACK, Answers, Ask
 from qjax.markov.flow_graph import FlowGraph
@@ -66,7 +66,7 @@ class _Stopped:
         region, size, lanes = self.region, len(self.going), self.start.shape[1]
         source = np.concatenate([region.source, np.arange(size), [size, size + 2]])
         target = np.concatenate([region.leaking, np.where(self.going, size, size + 2), [size + 1, size + 3]])
-        graph, rate, zeros = FlowGraph(size + 4, source, target), TRICKLE / _number(span), np.zeros((4, lanes))
+        graph, rate, zeros = FlowGraph(size + 4, source, target), TRICKLE / (_number(span) or 1), np.zeros((4, lanes))
         rates = graph.merged(xp.concatenate([self.rates, np.full((size + 2, lanes), rate)]))
         start, weights = xp.concatenate([self.start, zeros]), np.concatenate([self.weights, zeros])
         laws, error = propagated(graph, rates, start, span[None], weights, self.aim, discrete=self.discrete)
@@ -149,7 +149,7 @@ class ScheduledPassage:
                 self._legs.append(leg)
                 going, states = leg.chain.going, leg.chain.region.states
                 p = leg.end[: len(going)]
-                p = (p - np.minimum(dual.plain(p), 0) + POSSIBLE * leg.chain.possible[:, None])[going]
+                p = (at_least_zero(p) + POSSIBLE * leg.chain.possible[:, None])[going]
                 if not _number(share := xp.sum(p, axis=0)):
                     self._lasted = 0 * self._lasted
                     return None
@@ -265,7 +265,7 @@ class ScheduledPassage:
             else:
                 own = 2 * saved_twice + slot * saved - saved**2
             mean, variance = spent + through * mean, own + through * (variance + ended * mean**2 + 2 * saved * mean)
-        return found._replace(values=xp.stack([mean, xp.where(variance < 0, 0.0, variance)]))
+        return found._replace(values=xp.stack([mean, at_least_zero(variance)]))
 
 
 def _number(x: Series) -> float:

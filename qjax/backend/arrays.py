@@ -138,6 +138,16 @@ def stop_gradient(x: Value) -> Value:
     return jax.tree.map(dual.plain, x) if is_direct() else lax.stop_gradient(x)
 
 
+def matters(x: Array) -> Array:
+    """Where a number is not 0, or in the direct engine has a slope that is not. Work may be skipped only elsewhere."""
+    return (dual.magnitude(x) if is_direct() else abs(x)) > 0
+
+
+def at_least_zero(x: Array) -> Array:
+    """A number that rounding may have taken below 0, brought back with the same slopes."""
+    return x - xp.minimum(stop_gradient(x), 0)
+
+
 def product(a: Array, b: Array) -> Array:
     """The matrix product over the first two axes. Any further ones are lanes."""
     if is_direct():

@@ -86,6 +86,12 @@ def without_slopes(lanes: Mask, values: Input) -> Input:
     return _scaled_slopes((values, xp.where(lanes, np.nan, 1).astype(working_dtype())))
 
 
+def with_endless_slopes(lanes: Mask, values: Input) -> Input:
+    """The same values, whose slopes are enormous in some lanes. Unlike infinite ones, those that were 0 stay 0."""
+    enormous = float(np.finfo(working_dtype()).max) ** 0.4
+    return _scaled_slopes((values, xp.where(lanes, enormous, 1).astype(working_dtype())))
+
+
 def _times_the_factor(point: tuple[Input, Lanes], _: Input, direction: tuple[Input, Lanes]) -> Input:
     return jax.tree.map(lambda slope: slope * point[1], direction[0])
 

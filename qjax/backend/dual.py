@@ -140,6 +140,15 @@ def magnitude(x: Value) -> Value:
     return np.where(size == 0, magnitude(x.slope), size)
 
 
+def layers(x: Value) -> Iterator[np.ndarray]:
+    """The value, and then each of its slopes, of any order."""
+    if type(x) is Dual:
+        yield from layers(x.value)
+        yield from layers(x.slope)
+    else:
+        yield x
+
+
 def outermost(values: Sequence[Value]) -> int:
     """The latest tag among some values, or 0 if none is a dual number."""
     return max([x.tag for x in values if type(x) is Dual], default=0)

@@ -5,14 +5,15 @@ slope comes from the equation: dt = (d sf + dp) / density.
 """
 
 import abc
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
 
-from qjax.backend.arrays import epsilon, is_direct, stop_gradient, xp
+from qjax.backend.arrays import at_least_zero, epsilon, is_direct, matters, stop_gradient, xp
 from qjax.backend.derivatives import differentiated_by, jvp
-from qjax.backend.loops import iterate
+from qjax.backend.loops import if_any, iterate
 from qjax.backend.shapes import Lanes, Mask, Real, Series
 from qjax.backend.tiles import DIRECT_NUMBERS, in_parts
 from qjax.numerics.laplace import NODES, Nodes, TailValue, inverted
@@ -43,6 +44,10 @@ class Survival(abc.ABC):
     @abc.abstractmethod
     def tail(self, t: Series) -> TailValue:
         """At rows of finite times above 0. Where a time is NaN, nothing is needed."""
+
+    @abc.abstractmethod
+    def onset(self) -> Lanes:
+        """The density just after 0."""
 
     def least(self) -> Real:
         return 0.0
@@ -110,7 +115,7 @@ def answers(law: Survival, ask: Ask, at: Series) -> Answers:
         values, errors = (_sf if ask == "sf" else _quantile)(law, positive, at + zero)
         return Answers(values, stop_gradient(errors), stop_gradient(law.error() + zero))
     (mean, variance), hardest = law.moments(), fixed.hardest()
-    values = xp.stack([law.least() + mean, xp.where(variance < 0, 0.0, variance)])
+    values = xp.stack([law.least() + mean, at_least_zero(variance)])
     errors = 0 * stop_gradient(values)
     probed = 0 if hardest is None else fixed.tail(hardest[None]).error[0] / PROBABILITY_SLACK
     return Answers(values, errors, stop_gradient(law.error() + zero + errors[0] + errors[1] + probed))
@@ -118,9 +123,10 @@ def answers(law: Survival, ask: Ask, at: Series) -> Answers:
 
 def _sf(law: Survival, positive: Lanes, t: Series) -> tuple[Series, Series]:
     t = t - law.least()
-    inside = (t > 0) & (t < law.most()) & (positive > 0)
+    inside = (t > 0) & (t < law.most()) & matters(positive)
     found = law.tail(xp.where(inside, t, np.nan))
-    outside = xp.where(t < 0, 1.0, xp.where(t > 0, 0.0, xp.where(t == 0, positive, np.nan)))
+    at_zero = positive - _rise_from_zero(law.onset, t)
+    outside = xp.where(t < 0, 1.0, xp.where(t > 0, 0.0, xp.where(t == 0, at_zero, np.nan)))
     sf = xp.where(inside, found.sf, outside)
     rounded = stop_gradient(xp.clip(sf, 0, 1) - sf)
     return sf + rounded, xp.where(inside, found.error, 0) / PROBABILITY_SLACK
@@ -129,9 +135,34 @@ def _sf(law: Survival, positive: Lanes, t: Series) -> tuple[Series, Series]:
 def _quantile(law: Survival, positive: Lanes, p: Series) -> tuple[Series, Series]:
     inside = (1 - p < positive) & (p > 0) & (p < 1)
     t, error = law.time_at(xp.where(inside, 1 - p, np.nan))
-    outside = xp.where((p >= 0) & (p <= 1), xp.where((p == 1) & (positive > 0), law.most(), 0.0), np.nan)
+    no_atom = positive >= 1 - 8 * epsilon(p)  # but for rounding
+    lowest = _rise_from_zero(lambda: xp.where(no_atom, 1 / law.onset(), 0.0), p)
+    outside = xp.where((p >= 0) & (p <= 1), xp.where((p == 1) & (positive > 0), law.most(), lowest), np.nan)
     error = xp.maximum(error / QUANTILE_SLACK, error**2)  # so that a loose `tol` still asks for half of its digits
     return law.least() + xp.where(inside, t, outside), xp.where(inside, error, 0)
+
+
+def _rise_from_zero(steepness: Callable[[], Lanes], x: Series) -> Series:
+    """Zeros. Where x is 0 they have the slopes of `steepness()` · x, and a second slope in x is NaN."""
+    zeros = xp.zeros_like(x)
+    return if_any(x == 0, lambda: xp.where(x == 0, _times_zero((steepness() + zeros, x)), 0.0), zeros)
+
+
+def _slope_of_product(point: tuple[Series, Series], _: Series, direction: tuple[Series, Series]) -> Series:
+    """The steepness may be infinite, which must not spoil the slopes in anything else."""
+    (steepness, x), (change, step) = point, direction
+    along = xp.where(step != 0, (steepness + _unknown_change(x)) * step, 0.0)
+    return along + xp.where(xp.isfinite(steepness), change * x, 0.0)
+
+
+@differentiated_by(_slope_of_product)
+def _times_zero(point: tuple[Series, Series]) -> Series:
+    return xp.zeros_like(point[1])
+
+
+@differentiated_by(lambda _, value, step: xp.where(step != 0, np.nan, value))
+def _unknown_change(x: Series) -> Series:
+    return xp.zeros_like(x)
 
 
 class _Guess(NamedTuple):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from qjax.backend.arrays import epsilon, stop_gradient, xp
+from qjax.backend.arrays import at_least_zero, epsilon, xp
 from qjax.backend.loops import scan
 from qjax.backend.pointwise import is_traced
 from qjax.backend.shapes import Flags, Lanes, Real, Series, Squares
@@ -257,9 +257,8 @@ class PhaseType(PhasedLaw):
         return self.initial / xp.sum(self.initial, axis=0)
 
     def _exits(self) -> Series:
-        """The rate of ending from each phase. Rounding below 0 is removed, but not its derivative."""
-        exits = -series.compensated_sum(xp.swapaxes(self.generator, 0, 1))
-        return exits - stop_gradient(xp.minimum(exits, 0))
+        """The rate of ending from each phase."""
+        return at_least_zero(-series.compensated_sum(xp.swapaxes(self.generator, 0, 1)))
 
     def _phases(self) -> Phases:
         return Phases(self._start(), Dense(self.generator).off_diagonal().array, self._exits())

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from qjax.backend.arrays import is_direct, stop_gradient, working_dtype, xp
+from qjax.backend.arrays import at_least_zero, is_direct, stop_gradient, working_dtype, xp
 from qjax.backend.shapes import Flags, Lanes, Real
 from qjax.backend.tiles import in_groups
 from qjax.core.kinds import POSITIVE, Count, Duration
@@ -78,7 +78,7 @@ class TwoMoments(TimeLaw):
         s = xp.where(smooth, scv, 0.5)  # keeps the root, and its slope, finite where it is not used
         k = xp.ceil(_inverse(stop_gradient(s)))
         skipped = xp.where(smooth, k * (k * s - 1) / (k * s + xp.sqrt(k * (1 - (k - 1) * s))), (scv - 0.5) / scv)
-        skipped = skipped - stop_gradient(xp.minimum(skipped, 0))  # rounding below 0 is removed, but not its slope
+        skipped = at_least_zero(skipped)
         each = mean / xp.where(smooth, k - skipped, 2)
         chance = xp.where(smooth, 1 - skipped, 0.5 / scv)
         return Stages(k - 1, each, chance, skipped, xp.where(smooth, each, mean * scv))

@@ -18,10 +18,10 @@ import jax
 import numpy as np
 
 from qjax.backend import dual
-from qjax.backend.arrays import contiguous, stop_gradient, xp
+from qjax.backend.arrays import contiguous, matters, stop_gradient, xp
 from qjax.backend.engines import tick
 from qjax.backend.loops import if_any, select
-from qjax.backend.shapes import Floats, Lanes, Series, Squares
+from qjax.backend.shapes import Flags, Floats, Lanes, Series, Squares
 from qjax.backend.tiles import lanes_of
 from qjax.core.survival import Survival
 from qjax.markov.resolvent import MoveGraph, Resolvent, mapped
@@ -39,6 +39,15 @@ _EPSILON = float(np.finfo(float).eps)
 def _in_turn(terms: np.ndarray) -> np.ndarray:
     """The sum over the last axis. Added in turn, it is the same however many zeros other lanes make it end in."""
     return np.cumsum(terms, axis=-1)[..., -1]
+
+
+def _lasts(left: Series, first: Series) -> Flags:
+    """Whether what is left, or some slope of it, still counts beside the `first`.
+
+    Where every state leaves at the rate Λ, the value is soon 0 exactly, and its slopes are not.
+    """
+    sizes = (functools.reduce(np.maximum, map(abs, dual.layers(x))) for x in (left, first))
+    return ~((dual.plain(left) <= NEGLIGIBLE * dual.plain(first)) & (next(sizes) <= NEGLIGIBLE * next(sizes)))
 
 
 @jax.tree_util.register_dataclass
@@ -86,6 +95,11 @@ class Absorption(Survival):
 
     def moments(self) -> tuple[Lanes, Lanes]:
         return self._moments
+
+    def onset(self) -> Lanes:
+        """−α Q h."""
+        drops = self.rates * (self.weight[self.graph.source] - self.weight[self.graph.target])
+        return xp.sum(self.start * (self.exits * self.weight + mapped(drops, self.graph.by_source)), axis=0)
 
     def tail(self, t: Series) -> TailValue:
         mean, variance = stop_gradient(self._moments)
@@ -136,17 +150,17 @@ class Absorption(Survival):
     def _left_after(self, count: int) -> Series:
         """α Pᵏ h by lane, for k below `count`; or 0 once it is negligible."""
         known, following = self._steps
-        while len(known) < count and (not known or (known[-1] > NEGLIGIBLE * known[0]).any()):
+        while len(known) < count and (not known or _lasts(known[-1], known[0]).any()):
             known += [next(following) for _ in range(min(count - len(known), 32))]
         left = xp.stack(known[:count], axis=1)
-        left = xp.where(left <= NEGLIGIBLE * dual.plain(left[:, :1]), 0.0, left)
+        left = xp.where(_lasts(left, left[:, :1]), left, 0.0)
         return xp.concatenate([left, np.zeros((len(left), count - left.shape[1]))], axis=1)
 
     def _reachable(self, counts: Floats) -> Floats:
         """Take steps up to each count. It is NaN if they cannot go so far, and 0 if nothing is left long before."""
         most = 2 * self._most_steps
-        left = dual.plain(self._left_after(min(int(np.nanmax(counts, initial=1)), most)))
-        end = np.where(left[:, -1] == 0, np.count_nonzero(left, axis=1), np.inf)
+        left = matters(self._left_after(min(int(np.nanmax(counts, initial=1)), most)))
+        end = np.where(left[:, -1], np.inf, (left * np.arange(1, left.shape[1] + 1)).max(axis=1))
         return np.where(counts > 4 * end + 100, 0, np.where(counts > most, np.nan, counts))
 
     def _uniformized(self, t: Series) -> TailValue:

@@ -61,17 +61,17 @@ class _Attempt(NamedTuple):
 
 
 def by_elimination(network: Network, rates: Rates, ignored: Flags | None = None) -> Anchored:
-    """The states that are `ignored` at a point must not be reached from the others. They are stopped at once."""
+    """The states that are `ignored` at a point are not reached from the others, and need not lead to the anchor."""
     ordering, leaving, states = network.ordering, network.leaving(rates), xp.arange(network.size)
     fastest = leaving.max(axis=1, keepdims=True)
     pace = xp.where(fastest > 0, fastest, 1)
     vanishing = pace * np.finfo(rates.dtype).tiny ** 0.4  # a product of two such is still far from underflow
-    floor = vanishing if ignored is None else xp.where(ignored, pace, vanishing)
+    starts = vanishing if ignored is None else vanishing * ~ignored
 
     def attempt(anchor: Array) -> _Attempt:
         here = (states == anchor[:, None]).astype(rates.dtype)
-        fronts = multifrontal.factor(ordering, rates, exits := floor + pace * here)
-        found = multifrontal.solve(ordering, fronts, xp.stack([pace * here, vanishing + 0 * here], axis=-1))
+        fronts = multifrontal.factor(ordering, rates, exits := vanishing + pace * here)
+        found = multifrontal.solve(ordering, fronts, xp.stack([pace * here, starts + 0 * here], axis=-1))
         visits = found[..., 0] * (leaving + vanishing**0.5 * pace**0.5)
         good = (visits * here).sum(axis=1) >= LEAST_SHARE * visits.max(axis=1)
         better = xp.where(good, anchor, visits.argmax(axis=1))

@@ -14,7 +14,8 @@ Operations Management 4 (2002), 208–227.
 
 import functools
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import jax
 
@@ -39,18 +40,24 @@ class ErlangTime(Transformed):
     μ: Lanes
     free: Lanes
     delayed: Lanes
+    first_in_line: Lanes  # the share who wait, and have nobody ahead
     depth: Lanes  # the terms of K that matter; 0 where it has a closed form
     time: CustomerTime = field(metadata={"static": True})
     limited: bool = field(metadata={"static": True})
 
     @classmethod
-    def of(
-        cls, queue: Erlang, μ: Lanes, free: Lanes, delayed: Lanes, time: CustomerTime, limited: bool
-    ) -> "ErlangTime":
-        law = cls(queue._replace(places=0 * μ), μ, free, delayed, _depth(stop_gradient(queue)), time, limited)
+    def of(cls, queue: Erlang, μ: Lanes, shares: Sequence[Lanes], time: CustomerTime, limited: bool) -> "ErlangTime":
+        """From the three `shares`, among all arrivals."""
+        (free, delayed, first), depth = shares, _depth(stop_gradient(queue))
+        law = cls(queue._replace(places=0 * μ), μ, free, delayed, first, depth, time, limited)
         if time.of == "served":
             delayed = delayed * (1 - queue.θ * law._tail_transform(queue.c, queue.θ))
-        return cls(law.queue, μ, free / (free + delayed), delayed / (free + delayed), law.depth, time, limited)
+        counted = free + delayed
+        return replace(law, free=free / counted, delayed=delayed / counted, first_in_line=first / counted)
+
+    def onset(self) -> Lanes:
+        giving_up = self.queue.θ * self.delayed * (self.time.of == "joined")
+        return self.μ * (giving_up + (self.queue.c * self.first_in_line if self.time.event == "wait" else self.free))
 
     def positive(self) -> Lanes:
         return self.delayed if self.time.event == "wait" else xp.ones_like(self.delayed)

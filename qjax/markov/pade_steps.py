@@ -13,7 +13,7 @@ B. L. Ehle, "A-stable methods and Padé approximations to the exponential", SIAM
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -131,7 +131,7 @@ class PadeSteps:
         self._values = dual.plain(rates)[:, 0]
         self._leaving = np.bincount(graph.source, self._values, graph.size)
         self._longest, self._growth = FIRST_EVENTS / self._leaving.max(), float(MOST_GROWTH)
-        self._moving = sum(np.abs(x).max(axis=0) for x in list(_all_parts(rates))[1:]) / self._leaving.max()
+        self._moving = sum(np.abs(x).max(axis=0) for x in list(dual.layers(rates))[1:]) / self._leaving.max()
         self._count, self._work = SHORT_RUN, 0
         self._step = functools.lru_cache(maxsize=1)(self._factored)
         self.law, self.error = law + 0 * rates[:1], 0.0
@@ -167,7 +167,7 @@ class PadeSteps:
 
     def _norms(self, x: Series) -> Floats:
         """A row for the values, and one for each of their slopes."""
-        return np.array([self._weights @ np.abs(part) for part in _all_parts(x)])
+        return np.array([self._weights @ np.abs(part) for part in dual.layers(x)])
 
     def _factored(self, length: float) -> _Step:
         rates, leaving = self._values * length, self._leaving * length
@@ -176,11 +176,3 @@ class PadeSteps:
         if _EPSILON * leaving.max() > self._aim * abs(POLES[0]):
             solvers = [self._graph.refined(*pair, rates) for pair in zip(solvers, POLES, strict=True)]
         return _Step(self._graph, self._rates * length, solvers)
-
-
-def _all_parts(x: Value) -> Iterator[Floats]:
-    if type(x) is dual.Dual:
-        yield from _all_parts(x.value)
-        yield from _all_parts(x.slope)
-    else:
-        yield x

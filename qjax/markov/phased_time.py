@@ -86,6 +86,9 @@ class PhasedTime(Survival):
     def moments(self) -> tuple[Lanes, Lanes]:
         return self.mean, self.variance
 
+    def onset(self) -> Lanes:
+        return xp.sum(self.start * self.exits, axis=0)
+
     def error(self) -> Lanes:
         return self.doubt
 

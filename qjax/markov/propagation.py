@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Float
 
 from qjax.backend import dual
-from qjax.backend.arrays import contiguous, scattered, xp
+from qjax.backend.arrays import at_least_zero, contiguous, scattered, xp
 from qjax.backend.engines import tick
 from qjax.backend.shapes import Floats, Integers, Series
 from qjax.backend.tiles import in_groups
@@ -147,8 +147,7 @@ def _with_slopes_in_time(graph: FlowGraph, rates: Series, laws: Laws, times: Ser
 
 def _in_slots(graph: FlowGraph, lanes: _Carried, times: Floats) -> Propagated:
     (size, count), last = lanes.start.shape, times[-1]
-    staying = 1 - graph.leaving(lanes.rates)
-    staying = staying - np.minimum(dual.plain(staying), 0)  # what rounding took below 0
+    staying = at_least_zero(1 - graph.leaving(lanes.rates))
     stepping, squaring = last * (STEP_COST + size + len(graph.source)), size**3 * np.log2(last + 2) / 16
     if size <= LARGEST_SQUARED and squaring < stepping:
 

@@ -29,6 +29,18 @@ def service_transform(law: TimeLaw, s: Nodes) -> ServiceTransform:
     return _of_phases(phases_of(law), s)
 
 
+def density_at_zero(law: TimeLaw) -> Lanes:
+    """The limit of s B(s)."""
+    if isinstance(law, Gamma):
+        return xp.where(law.shape < 1, xp.inf, (law.shape == 1) / law.mean)
+    if isinstance(law, TwoMoments):
+        stages = stages_of(law)
+        return (stages.sure == 1) * stages.skipped / stages.each
+    assert isinstance(law, PhasedLaw)
+    initial, _, exits = phases_of(law)
+    return xp.sum(initial * exits, axis=0)
+
+
 def numbers_in(law: TimeLaw) -> int:
     """How many numbers `service_transform` holds for each value of s."""
     return order_of(law) ** 2 if isinstance(law, PhasedLaw) else 1

@@ -17,12 +17,12 @@ import numpy as np
 
 from qjax.backend.arrays import epsilon, stop_gradient, xp
 from qjax.backend.loops import count_down, scan
-from qjax.backend.shapes import Lanes, Real, Scalar, Series
+from qjax.backend.shapes import Lanes, Mask, Real, Scalar, Series
 from qjax.core.kinds import Padded
 from qjax.core.survival import Survival, Transformed
 from qjax.core.times import FixedTime, TimeLaw
 from qjax.markov.embedded import Embedded
-from qjax.markov.service_transforms import numbers_in, service_transform
+from qjax.markov.service_transforms import density_at_zero, numbers_in, service_transform
 from qjax.numerics import series
 from qjax.numerics.counts import POISSON_REACH, poisson_counts
 from qjax.numerics.laplace import Nodes, TailValue
@@ -99,6 +99,17 @@ class _Unlimited(Transformed):
         load, (whole, first, second) = self.service.moments(self.rate)[0], service_transform(self.service, s)
         return (1 - load) / (1 - load + self.rate * s * second) * (whole if self.sojourn else first * self.rate / load)
 
+    def onset(self) -> Lanes:
+        """By level crossing, short waits are as frequent as arrivals to an empty queue."""
+        density = density_at_zero(self.service) if self.sojourn else self.rate * self._can_wait()
+        return self._finds_it_empty() * density
+
+    def _finds_it_empty(self) -> Lanes:
+        return 1 - self.service.moments(self.rate)[0]
+
+    def _can_wait(self) -> Mask | bool:
+        return True
+
     def hardest(self) -> Lanes:
         return self.service.moments(self.rate)[0] / self.rate
 
@@ -126,6 +137,12 @@ class _Limited(_Unlimited):
         if self.sojourn:
             return (self.left[0] + delayed) * whole
         return delayed / xp.where(self.capacity > 1, self.positive(), 1)
+
+    def _finds_it_empty(self) -> Lanes:
+        return self.left[0]
+
+    def _can_wait(self) -> Mask:
+        return self.capacity > 1
 
     def _forwards(self, whole: Nodes, w: Nodes) -> Nodes:
         """By the number n that an arrival finds: w φₙ = φₙ₋₁ + σₙ B − qₙ₋₁, where φ sums ψ over the starts."""
@@ -171,6 +188,9 @@ class _Fixed(Survival):
 
     def positive(self) -> Lanes:
         return self.above[0]
+
+    def onset(self) -> Lanes:
+        return self.left[0] * self.load / self.length * (self.most() > 0)
 
     def tail(self, t: Series) -> TailValue:
         services = xp.floor(t / self.length) + 1

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from qjax.backend import dual
-from qjax.backend.arrays import stop_gradient, xp
+from qjax.backend.arrays import matters, stop_gradient, xp
 from qjax.backend.loops import if_any, iterate, select
 from qjax.backend.shapes import Floats, Integers, Lanes, Series
 from qjax.core.survival import MOST_GROWTH, MOST_GUESSES
@@ -40,6 +40,9 @@ class SlottedAbsorption(Absorption):
         mean, variance = super().moments()
         return mean, variance - mean
 
+    def onset(self) -> Lanes:
+        return xp.zeros_like(self.start[0])
+
     def error(self) -> Floats:  # type: ignore[override]
         """A tail that is too long to step through is lost if its ripples have no short period."""
         mean, variance = stop_gradient(self.moments())
@@ -50,7 +53,7 @@ class SlottedAbsorption(Absorption):
         slots = np.floor(dual.plain(t))
         far = slots > max(min(FAR_STEPS, self._most_steps), FIRST_STEPS)
         if far.any():
-            far &= (self._periods > 0) & (self._left_after(FIRST_STEPS)[:, -1] > 0)
+            far &= (self._periods > 0) & matters(self._left_after(FIRST_STEPS)[:, -1])
         found = self._stepped(np.where(far, np.nan, slots))
         return select(far, if_any(far, lambda: self._inverted(np.where(far, slots, np.nan)), found), found)
 

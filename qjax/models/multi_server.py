@@ -132,7 +132,8 @@ class MultiServer(Evolving):
         queue = self._erlang()
         (some_free, _), (all_busy, line) = _halves(queue)
         limited = self.capacity is not None or self.waiting_room is not None
-        return ErlangTime.of(queue, self.service_rate, some_free, all_busy * line.not_full, time, limited)
+        finding = some_free, all_busy * line.not_full, all_busy * line.empty * (queue.places > 0)
+        return ErlangTime.of(queue, self.service_rate, finding, time, limited)
 
     def _dynamics(self) -> ErlangDynamics:
         servers, capacity = self.servers.bound, math.inf if self.capacity is None else self.capacity.bound

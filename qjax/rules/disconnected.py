@@ -2,6 +2,7 @@
 
 They hold no probability, but they would make the equations singular. Giving their idle moves any positive rate
 changes no answer. A phase that is out of reach but has a way back is left alone: derivatives need it as it is.
+If a rate into a phase that is cut off were to rise from 0, the answer would jump, so the slope in it is made enormous.
 """
 
 from collections.abc import Callable, Sequence

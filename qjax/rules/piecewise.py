@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from qjax.backend.arrays import is_direct, scattered, xp
+from qjax.backend.derivatives import with_endless_slopes
 from qjax.backend.loops import at_each, every
 from qjax.backend.shapes import Lanes, Mask, Real, Series
 from qjax.markov.generator import EDGE, Blocks, Level
@@ -45,6 +46,8 @@ class PiecewiseLevels(abc.ABC):
             rate = values[move.rate]
             if piece.phase in self._disconnected and not piece.growth[move.rate].positive:
                 rate = xp.where(self._disconnected[piece.phase] & (rate == 0), 1, rate)
+            if move.target in self._disconnected and piece.growth[move.rate].known is None:
+                rate = with_endless_slopes(self._disconnected[move.target] & (rate == 0), rate + self.lanes)
             yield (
                 move,
                 rate if allowed is True or (is_direct() and np.all(allowed)) else xp.where(allowed, rate, np.nan),

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qjax.backend.derivatives import with_endless_slopes
 from qjax.backend.jaxprs.formulas import Formulas, take
 from qjax.backend.shapes import Integers, Real
 from qjax.markov.generator import EDGE, FIXED, Blocks, Level, size_rewards
@@ -133,7 +134,8 @@ class VectorisedLevels:
         rates = jnp.where(self._are_allowed(listing, rates), rates, jnp.nan)
         if self._disconnected is None:
             return rates
-        return jnp.where(take(self._disconnected, listing.source) & moving & (rates == 0), 1, rates)
+        rates = jnp.where(take(self._disconnected, listing.source) & moving & (rates == 0), 1, rates)
+        return with_endless_slopes(take(self._disconnected, listing.target) & (rates == 0), rates)
 
     def _blocks(self, listing: _Listing, held: Array, rates: Array) -> Blocks:
         kept = np.flatnonzero((listing.block != 1) | (listing.source != listing.target))

@@ -85,3 +85,17 @@ def test_systems():
     assert (system.sf(5), system.mean) == near((sf[0], mean), rel=1e-9)
     first_out = Tandem().time_until(lambda s: s.second > 0)
     assert first_out.sf(1.0) == near(np.exp(-3 * np.exp(-1)), abs=1e-9)
+
+
+@pytest.mark.parametrize("condition", [lambda n, phase: phase == "Vacation", lambda n, phase: n >= 10**7])
+def test_a_condition_that_is_never_seen_has_answers_only_at_early_times(condition):
+    law = qjax.models.ImpatientVacation(4, 5, 2, 2, 0.5).time_until(condition)
+    np.testing.assert_array_equal(law.sf([1, 1e3, np.inf]).round(12), [1, 1, np.nan])
+    assert law.status == qjax.Status.NOT_CONVERGED
+
+
+def test_a_busy_period_that_may_not_end_with_batches_of_any_size():
+    queue = qjax.models.BatchVacation(3, 3, 0, 2, 0.6, 0.4, batch=qjax.Geometric(1.5))
+    law = queue.time_until(lambda n, phase: n == 0, start=1)
+    assert law.sf(np.inf) == pytest.approx(1 / 4, abs=1e-9)  # 1 − z, where λ z E[z ** batch] + μ = (λ + μ) z
+    assert law.mean == np.inf
