@@ -54,7 +54,7 @@ class FarField(NamedTuple):
 def far_field(
     space: StateSpace, table: TransitionTable, axis: int, moved: tuple[int, ...], masses: Masses, tile: Tile
 ) -> FarField | None:
-    """Along `axis`, from three quarters of its cut; or from the cut, where the mass is, if others are `moved` too.
+    """Along `axis`, from three quarters of its cut; or from the cut, where the mass is, for the sum of those `moved`.
 
     Two more things count as overload, since they too could make the table's answer wrong: the first move that gives the
     bounded variables values which they never have in the table, and every variable rising at once on the diagonal.
@@ -81,12 +81,13 @@ def far_field(
     def by_rung(amounts: np.ndarray) -> Series:
         return totals(flows * (inside * amounts).astype(flows.dtype), rung, count + 1).T
 
-    def load_of(variable: int) -> Series:
-        steps = targets[variable] - excerpt.states[variable, excerpt.source]
+    def load_of(*variables: int) -> Series:
+        """Of their sum."""
+        steps = sum(targets[i] - excerpt.states[i, excerpt.source] for i in variables)
         return by_rung(np.maximum(steps, 0)) / by_rung(np.maximum(-steps, 0))
 
     diagonal = functools.reduce(xp.minimum, [load_of(other)[-1] for other in cut])
-    load = load_of(axis)[:-1]
+    load = load_of(*moved or [axis])[:-1]
     load = xp.concatenate([load[:-1], xp.fmax(load[-1], diagonal)[None]])
     if bounded := [other for other in range(len(near)) if other not in table.overflows]:
         novel = by_rung(find(table.states[bounded], targets[bounded]) < 0)[:-1] > 0

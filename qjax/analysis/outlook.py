@@ -1,5 +1,6 @@
 """How deep a system's cuts must be, judged from how fast one table's probabilities fall towards them."""
 
+import itertools
 import math
 
 import numpy as np
@@ -16,6 +17,7 @@ from qjax.rules.variables import MOST_STATES
 
 MOST_GROWTH = 8  # of a cut, from one try to the next
 SMALL_TABLE = 2**15  # states: the size of the table in traced code, and that up to which no point is given up
+FLAT = 1e-9  # a tail that falls by less at each level is one of a load of 1, and rounding
 PILED = 0.05  # the probability at a rim from which its variable counts as pressing on its cut
 
 
@@ -90,7 +92,7 @@ class Outlook:
             return np.full(len(excess), float(cut))
         fall = np.log(self._mass(axis, 2) / self._mass(axis, 1)) / max(cut // 8, 1)  # for each level
         # The error is that of the rim, which begins at seven eighths of the cut, and it grows with the mean there.
-        needed = np.where(fall > 0, cut + 8 / 7 * np.log(4 * excess) / fall, np.inf)
+        needed = np.where(fall > FLAT, cut + 8 / 7 * np.log(4 * excess) / fall, np.inf)
         needed = np.where(np.isnan(fall) & (self._mass(axis, 0) < PILED), 2 * cut, np.maximum(needed, cut + 1))
         needed = np.where(excess <= 1, cut, needed)
         if field := self._fields.get(axis):
@@ -106,11 +108,22 @@ class Outlook:
         return needed
 
     def _is_relieved(self, lane: int, short: np.ndarray) -> bool:
-        """Whether the load falls far out, so that a tail which is not yet falling fast enough will do so."""
-        axes = [axis for axis, flag in zip(self._table.overflows, short, strict=True) if flag]
-        piled = tuple(axis for axis in axes if self._mass(axis, 0)[lane] >= PILED)
-        loads = [field.load[:, lane] for axis in axes if (field := self._field(axis, piled * (axis in piled)))]
-        return bool(loads) and all(load[-1] < 1 for load in loads) and any(x[-1] < 0.9 * x[0] for x in loads)
+        """Whether the load falls far out, so that a tail which is not yet falling fast enough will do so.
+
+        A variable that presses on its cut is moved out with all that keep up with it, as the other of two lines does
+        when arrivals join the shorter. Alone it would seem relieved.
+        """
+        table, eases = self._table, []
+        means = {axis: self._weights[self._points[lane]] @ table.states[axis] for axis in table.overflows}
+        for axis in itertools.compress(table.overflows, short):
+            piled = self._mass(axis, 0)[lane] >= PILED
+            moved = tuple(other for other, mean in means.items() if piled and mean >= means[axis] / 2)
+            if field := self._field(axis, moved):
+                near, far = field.load[[0, -1], lane]
+                eases.append(far < 0.9 * near)
+                if not far < 1 or (piled and not eases[-1]):
+                    return False
+        return any(eases)
 
 
 def _on_ladder(depth: Floats) -> Floats:

@@ -18,6 +18,7 @@ PATIENCE = 64  # calls of the rules, before the search may leap ahead
 LEAST_FILL = 0.3  # of their bounding box by the states that are known, for a leap; a triangle has a half
 LEAP = 16  # times the bounding box that a leap tries
 MOST_AT_ONCE = 2**16  # states in a step, so that the search stops soon after it passes its limit
+SCOUTS = 2048  # states in a step of the search that only counts
 
 
 class TooManyStates(PastLimit):
@@ -51,16 +52,18 @@ def explore(system: HasMoves, variables: Sequence[StateVariable], starts: Positi
     moves_from, seen, found = _Moves(system, variables, tops), set(codes_of(starts).tolist()), [starts]
 
     def new_among(states: Positions) -> Positions:
-        codes, rows = np.unique(codes_of(states), return_index=True)
-        fresh = ~np.fromiter(map(seen.__contains__, codes.tolist()), bool, len(codes))
-        seen.update(codes[fresh].tolist())
-        found.append(states.take(np.sort(rows[fresh]), axis=1))
+        found.append(_unseen(states, seen))
         advance(found[-1].shape[1])
         return found[-1]
 
     frontier, calls, patience = starts, 0, PATIENCE
+    may_be_too_many = math.prod((tops + 1).tolist()) > MOST_STATES
     with progress("finding states", None) as advance:
         while frontier.size:
+            if may_be_too_many and frontier.shape[1] > 4 * SCOUTS:
+                if _has_too_many(moves_from, frontier):
+                    raise TooManyStates(_too_many(variables, np.hstack(found), tops))
+                may_be_too_many = False
             if calls >= patience:
                 found[:] = [np.hstack(found)]
                 if leap := _leap(moves_from, found[0], frontier, tops):
@@ -98,6 +101,25 @@ class _Moves:
         rows, targets = np.concatenate([x.rows for x in found]), np.concatenate([x.targets for x in found], axis=1)
         kept = ((targets >= 0) & (targets <= self._tops)).all(axis=0) & (rows < count)
         return rows[kept], targets.compress(kept, axis=1)
+
+
+def _has_too_many(moves_from: _Moves, frontier: Positions) -> bool:
+    """Whether more than `MOST_STATES` are quickly found. With many variables, breadth first mostly meets known ones.
+
+    This goes on from a few of the newest states at each step, for as long as that finds more of them than it takes.
+    """
+    seen, pick = set[int](), np.random.default_rng(0)
+    while frontier.shape[1] >= 2 * SCOUTS and len(seen) <= MOST_STATES:
+        frontier = _unseen(moves_from(pick.choice(frontier, SCOUTS, replace=False, axis=1))[1], seen)
+    return len(seen) > MOST_STATES
+
+
+def _unseen(states: Positions, seen: set[int]) -> Positions:
+    """Those whose codes were not `seen`, as they now are."""
+    codes, rows = np.unique(codes_of(states), return_index=True)
+    fresh = ~np.fromiter(map(seen.__contains__, codes.tolist()), bool, len(codes))
+    seen.update(codes[fresh].tolist())
+    return states.take(np.sort(rows[fresh]), axis=1)
 
 
 def _leap(
