@@ -11,7 +11,7 @@ import jax
 
 from qjax import models
 from qjax._version import __version__
-from qjax.analysis.chain import Chain, MarkovModel
+from qjax.analysis.chain import Chain
 from qjax.analysis.system import System
 from qjax.core.arrivals import MAP, MMPP
 from qjax.core.kinds import PositiveRate, Probability, Rate, Rates
@@ -111,13 +111,6 @@ def __getattr__(name: str) -> Any:
     if name not in _IMPORTED_ON_USE:
         raise AttributeError(unknown("name in qjax", name, __all__))
     return getattr(importlib.import_module(_IMPORTED_ON_USE[name]), name)
-
-
-def _draw(*args: object, **options: object) -> object:
-    return __getattr__("plot").diagram(*args, **options)
-
-
-MarkovModel._draw = _draw
 
 
 def __dir__() -> list[str]:

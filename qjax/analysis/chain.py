@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
+import importlib
 import math
 import re
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, Generic, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -21,7 +23,7 @@ from qjax.analysis.steady_state import distribution, steady_state
 from qjax.backend.arrays import on_numpy, working_dtype
 from qjax.backend.engines import Engine
 from qjax.backend.shapes import Lanes, Mask, Real, Series
-from qjax.core.customer_times import CustomerTime
+from qjax.core.customer_times import CustomerTime, Event
 from qjax.core.lanes import prepared
 from qjax.core.measures import COMMON_MEASURES, LOAD_MEASURE, SIZE_MEASURES, Estimate, Measures
 from qjax.core.model import LATER_MEMBERS, Model, declares_method
@@ -31,8 +33,9 @@ from qjax.core.watch import is_users_class
 from qjax.markov.cyclic_reduction import Iteration, by_cyclic_reduction
 from qjax.markov.truncation import deepest
 from qjax.rules.averages import SteadyState
+from qjax.rules.chain_reading import ChainReading, markov_chain, structure_of
 from qjax.rules.declaration import FINISHING, JOINING, SERVED, WAITING, Rules, expectations_of, lacking
-from qjax.rules.structure import MarkovChain, Structure, structure_of
+from qjax.rules.structure import Structure
 from qjax.rules.validity import raise_for_bad_rates
 
 T = TypeVar("T")
@@ -40,97 +43,6 @@ T = TypeVar("T")
 _TRAPPED = "a rate of 0 traps the chain above its lowest level, or its rates are too far apart in size"
 _CUSTOMER_MEASURES = "mean_in_queue", "throughput", "mean_wait", "mean_sojourn"
 _METHODS = {"level-independent": ("qbd", "balance"), "level-dependent": ("balance",), "none": ("finite", "balance")}
-
-
-class MarkovModel(Evolving, Rules):
-    """A model whose rules give its steady state by `"balance"`, its simulation and its diagram."""
-
-    stability: ClassVar[str] = "at high levels the drift upwards is below the drift downwards"
-    _draw: ClassVar[Callable[..., object]]  # `qjax.plot.diagram`, which the package puts here, since it lies above
-
-    def diagram(self, *args: object, **options: object) -> Any:
-        """Draw the states of the first few levels and the moves between them.
-
-        Args:
-            args, options: as for `qjax.plot.diagram`.
-
-        >>> import qjax
-        >>> qjax.models.ImpatientVacation(4, 5, 2, 2, 0.5).diagram(levels=3).figure.savefig("states.png")
-        """
-        return MarkovModel._draw(self, *args, **options)
-
-    def joint(self, levels: int, tol: float | None = None, *, engine: Engine | None = None) -> Array:
-        """P(n, phase) on two new last axes, the phases in their order. NaN where `solve` is not `OK`.
-
-        Args:
-            levels: how many, from level 0.
-            tol, engine: as for `solve`.
-
-        >>> import qjax
-        >>> queue = qjax.models.MultiServerRetrial(1, 2, servers=1, retrial_rate=1)
-        >>> [round(share, 9) for share in queue.joint(levels=200).sum(axis=0).tolist()]
-        [0.5, 0.5]
-        """
-        return joint_law(self, len(structure_of(self).phases), levels, tol, engine)
-
-    def _measure(self, state: SteadyState) -> Measures:
-        shares = {name: state.share[phase] for phase, name in share_names(tuple(state.share)).items()}
-        flows = {_flow_name(flow): rate for flow, rate in state.flow.items()}
-        return state.size | shares | flows | _customer_measures(state) | state.expected
-
-    @declares_method("balance")
-    def _by_balance(self) -> Estimate:
-        return self._by_rules(None)
-
-    def _by_rules(self, iteration: Iteration | None) -> Estimate:
-        state, error, conditioning = steady_state(MarkovChain.of(self), iteration)
-        return Estimate(self._measure(state), error, state.errors, conditioning)
-
-    def _reason(self, method: str, error: float) -> str:
-        if method in self._caps or method not in ("balance", "qbd", "finite"):
-            return super()._reason(method, error)
-        structure = structure_of(self)
-        if method != "balance" or structure.tail == "none":
-            return super()._reason(method, error) if math.isfinite(error) else _TRAPPED
-        with on_numpy():
-            usual, overloaded = (int(deepest(structure.size, depth)) for depth in (0.0, math.inf))
-        if not math.isfinite(error):
-            return f"the chain drifts upwards near or past the cap on its depth, {overloaded:,} levels; or {_TRAPPED}"
-        if error > 4 * usual * np.finfo(working_dtype()).eps:
-            return f"probability reaches the cap on the depth, {usual:,} levels above any overload"
-        return super()._reason(method, error)
-
-    def _compile_seconds(self, method: str) -> float:
-        return max(self._compiles_in, 3.0 if method == "balance" else 0)
-
-    def _pmf(self, size: int) -> Series:
-        return distribution(MarkovChain.of(self), by_cyclic_reduction, size)
-
-    def _require_times(self) -> None:
-        if not self._has_own_times():
-            require_customers(self)
-
-    def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
-        return super()._time(time, ask, at) if self._has_own_times() else followed(MarkovChain.of(self), time, ask, at)
-
-    def _error_under_times(self) -> Real:
-        return super()._error_under_times() if self._has_own_times() else 0.0
-
-    def _time_compile_seconds(self) -> float:
-        """A tagged customer is followed on NumPy in either engine, so compiling never pays."""
-        return super()._time_compile_seconds() if self._has_own_times() else math.inf
-
-    def _dynamics(self) -> Dynamics:
-        return ChainDynamics(self, self._measure, self._refitted)
-
-    def _refitted(self, n: int, phase: Any) -> tuple[int, Hashable]:
-        """What becomes of a state that the chain had with other integers."""
-        return n, phase
-
-    def _refresh(self) -> None:
-        if is_users_class(type(self)):
-            with contextlib.suppress(ValueError):  # it is raised again if the rules are needed
-                structure_of(self)
 
 
 def _customer_measures(state: SteadyState) -> Measures:
@@ -142,9 +54,9 @@ def _customer_measures(state: SteadyState) -> Measures:
     return dict(zip(_CUSTOMER_MEASURES, values, strict=True))
 
 
-def measures_from(model: MarkovModel, state: SteadyState) -> Measures:
+def measures_from(model: "Chain", state: SteadyState) -> Measures:
     """A model's measures, from long-run averages that were found in some other way, such as by simulation."""
-    return model._measure(state)
+    return model._measures_from(state)
 
 
 class _FromRules(Generic[T]):
@@ -196,7 +108,7 @@ def _words(text: str) -> str:
     return "_".join(re.findall(r"\w+", text))
 
 
-class Chain(MarkovModel):
+class Chain(Evolving, Rules):
     """A Markov chain on the levels 0, 1, … and some `phases`, given by its `transitions`.
 
     The rules choose the solver. Its measures are those of the number present, `share_<phase>` for each phase,
@@ -209,6 +121,7 @@ class Chain(MarkovModel):
       equally likely, or the `"first"` or `"last"` of those who wait. Those who leave by `"served"` are served.
     - `order`: `"fifo"`, the default, or `"random"`.
     - `arrivals_overtake`: whether an arrival that finds a server free takes it, ahead of those who wait.
+    - `alike_in_service`: true if, in any phase, each of those in service is as likely to finish next.
 
     >>> import qjax
     >>> class Discouraged(qjax.Chain):
@@ -229,6 +142,8 @@ class Chain(MarkovModel):
     )
     bounded: ClassVar[Any] = _FromRules(lambda _: False, lambda chain: structure_of(chain).tail == "none")
 
+    stability: ClassVar[str] = "at high levels the drift upwards is below the drift downwards"
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         taken = {*SIZE_MEASURES, *LOAD_MEASURE, *Solution.__slots__, "measures", *dir(Chain)} - LATER_MEMBERS
@@ -236,8 +151,89 @@ class Chain(MarkovModel):
             if name in taken:
                 raise TypeError(f"the expectation {name} has a name that is taken; choose another")
 
+    def diagram(self, *args: object, **options: object) -> Any:
+        """Draw the states of the first few levels and the moves between them.
+
+        Args:
+            args, options: as for `qjax.plot.diagram`.
+
+        >>> import qjax
+        >>> qjax.models.ImpatientVacation(4, 5, 2, 2, 0.5).diagram(levels=3).figure.savefig("states.png")
+        """
+        return importlib.import_module("qjax.plot").diagram(self, *args, **options)  # figures lie above every model
+
+    def joint(self, levels: int, tol: float | None = None, *, engine: Engine | None = None) -> Array:
+        """P(n, phase) on two new last axes, the phases in their order. NaN where `solve` is not `OK`.
+
+        Args:
+            levels: how many, from level 0.
+            tol, engine: as for `solve`.
+
+        >>> import qjax
+        >>> queue = qjax.models.MultiServerRetrial(1, 2, servers=1, retrial_rate=1)
+        >>> [round(share, 9) for share in queue.joint(levels=200).sum(axis=0).tolist()]
+        [0.5, 0.5]
+        """
+        return joint_law(self, len(structure_of(self).phases), levels, tol, engine)
+
+    def _measures_from(self, state: SteadyState) -> Measures:
+        shares = {name: state.share[phase] for phase, name in share_names(tuple(state.share)).items()}
+        flows = {_flow_name(flow): rate for flow, rate in state.flow.items()}
+        return state.size | shares | flows | _customer_measures(state) | state.expected
+
+    @declares_method("balance")
+    def _by_balance(self) -> Estimate:
+        return self._by_rules(None)
+
+    def _by_rules(self, iteration: Iteration | None) -> Estimate:
+        state, error, conditioning = steady_state(markov_chain(self), iteration)
+        return Estimate(self._measures_from(state), error, state.errors, conditioning)
+
+    def _reason(self, method: str, error: float) -> str:
+        if method in self._caps or method not in ("balance", "qbd", "finite"):
+            return super()._reason(method, error)
+        structure = structure_of(self)
+        if method != "balance" or structure.tail == "none":
+            return super()._reason(method, error) if math.isfinite(error) else _TRAPPED
+        with on_numpy():
+            usual, overloaded = (int(deepest(structure.size, depth)) for depth in (0.0, math.inf))
+        if not math.isfinite(error):
+            return f"the chain drifts upwards near or past the cap on its depth, {overloaded:,} levels; or {_TRAPPED}"
+        if error > 4 * usual * np.finfo(working_dtype()).eps:
+            return f"probability reaches the cap on the depth, {usual:,} levels above any overload"
+        return super()._reason(method, error)
+
+    def _pmf(self, size: int) -> Series:
+        return distribution(markov_chain(self), by_cyclic_reduction, size)
+
+    def _require_times(self, event: Event) -> None:
+        if not self._has_own_times():
+            require_customers(self, event)
+
+    def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
+        return super()._time(time, ask, at) if self._has_own_times() else followed(markov_chain(self), time, ask, at)
+
+    def _error_under_times(self) -> Real:
+        return super()._error_under_times() if self._has_own_times() else 0.0
+
+    def _time_compile_seconds(self) -> float:
+        """A tagged customer is followed on NumPy in either engine, so compiling never pays."""
+        return super()._time_compile_seconds() if self._has_own_times() else math.inf
+
+    def _dynamics(self) -> Dynamics:
+        return ChainDynamics(self, self._measures_from, self._refitted)
+
+    def _refitted(self, n: int, phase: Any) -> tuple[int, Hashable]:
+        """What becomes of a state that the chain had with other integers."""
+        return n, phase
+
+    def _refresh(self) -> None:
+        if is_users_class(type(self)):
+            with contextlib.suppress(ValueError):  # it is raised again if the rules are needed
+                ChainReading.of(self)
+
     def _tallies(self) -> tuple[str, ...]:
-        return (WAITING, JOINING, FINISHING) if type(self)._measure is MarkovModel._measure else (WAITING,)
+        return WAITING, JOINING, FINISHING
 
     def _require_rules(self) -> None:
         _all_measures(type(self), structure_of(self))
@@ -246,26 +242,29 @@ class Chain(MarkovModel):
         return structure_of(self, reread=True).digest if is_users_class(type(self)) else ""
 
     def _is_bounded(self) -> bool:
-        return MarkovChain.of(self).structure.tail == "none"
+        return markov_chain(self).structure.tail == "none"
 
     def _default_method(self) -> str:
-        return _METHODS[MarkovChain.of(self).structure.tail][0]
+        return _METHODS[markov_chain(self).structure.tail][0]
 
     def _in_range(self) -> Mask:
-        return super()._in_range() & with_levels(lambda levels: levels.allowed(), MarkovChain.of(self))
+        return super()._in_range() & self._rates_are_allowed()
+
+    def _rates_are_allowed(self) -> Mask | bool:
+        return with_levels(lambda levels: levels.allowed(), markov_chain(self))
 
     def _in_range_in_time(self) -> Mask:
         return Model._in_range(self)
 
     def _load(self) -> Lanes:
-        return with_levels(load, MarkovChain.of(self))
+        return with_levels(load, markov_chain(self))
 
     @declares_method("qbd", "finite")  # a sweep over an integer may meet chains of both kinds
     def _by_qbd(self) -> Estimate:
         return self._by_rules(by_cyclic_reduction)
 
     def _raise_for_rates(self) -> None:
-        raise_for_bad_rates(prepared(self))
+        raise_for_bad_rates(structure_of(self), jax.tree.leaves(prepared(self)))
 
     def _has_dense_blocks(self) -> bool:
         return structure_of(self).dense
@@ -273,8 +272,3 @@ class Chain(MarkovModel):
     def _compile_seconds(self, method: str) -> float:
         structure = structure_of(self)
         return 3.0 if structure.tail == "level-dependent" or structure.dense else 2.0
-
-
-@Chain.register
-class SolvedChain(MarkovModel):
-    """A built-in model that has rules, but knows its own load and ranges. To its users it is a `Chain`."""

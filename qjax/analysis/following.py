@@ -6,6 +6,7 @@ queue is deep, so this is always done by the direct engine.
 """
 
 import functools
+import weakref
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,22 +19,26 @@ from qjax.backend.dual import magnitude
 from qjax.backend.host import on_host
 from qjax.backend.shapes import Floats, Series
 from qjax.backend.tiles import DIRECT_NUMBERS, in_groups, in_parts
-from qjax.core.customer_times import CustomerTime
+from qjax.core.customer_times import CustomerTime, Event
 from qjax.core.survival import Answers, Ask, answers
 from qjax.core.times import Phases
+from qjax.core.watch import package_of, warn_the_user
 from qjax.markov.absorption import Absorption
 from qjax.markov.generator import ROUNDINGS
 from qjax.markov.resolvent import mapped
 from qjax.markov.slotted_absorption import SlottedAbsorption
 from qjax.rules.census import Census, census_of
-from qjax.rules.declaration import Rules
+from qjax.rules.chain_reading import structure_of
+from qjax.rules.declaration import WAITING, Rules
 from qjax.rules.discipline import require_declarations
 from qjax.rules.piecewise import FilledLevels
-from qjax.rules.structure import MarkovChain, Structure, structure_of
+from qjax.rules.structure import MarkovChain
 
 LEFT_OUT = 1e-14  # the share of the second moments that the levels left out may have
 SPARE_LEVELS = 8  # a tail that is too light to be seen still has its slopes
 CHECKED_LEVELS = 8  # past the last change of the rules, when the declarations are checked
+
+_warned = weakref.WeakSet[object]()  # the rules whose authors have been told that their servers may differ
 
 
 class _Following(NamedTuple):
@@ -42,14 +47,25 @@ class _Following(NamedTuple):
     service: Phases | None
 
 
-def require_customers(rules: Rules) -> None:
+def require_customers(rules: Rules, event: Event) -> None:
     """Raise a `ValueError` that shows what to add, unless the chain's declarations fit its moves."""
     require_declarations(rules)
-    _first_levels(structure_of(rules))
-
-
-def _first_levels(structure: Structure) -> Census:
-    return census_of(structure, structure.start + CHECKED_LEVELS)
+    structure, cls = structure_of(rules), type(rules)
+    census = census_of(structure, structure.start + CHECKED_LEVELS)
+    doubtful = event == "sojourn" and getattr(rules, "alike_in_service", None) is not True
+    if (
+        doubtful
+        and cls.transitions not in _warned
+        and package_of(cls.transitions) != "qjax"
+        and census.service_by_phase
+    ):
+        _warned.add(cls.transitions)
+        warn_the_user(
+            f"in {cls.__name__}, several are in service and their rate depends on the phase, as in "
+            f"{census.service_by_phase}. Sojourns take each of them to be as likely to finish next. If the phase is an "
+            "environment that they share, that is right: set alike_in_service = True in the class. If it counts "
+            "servers or stages that differ, only the mean sojourn is right; PhaseTypeQueue follows each stage"
+        )
 
 
 def followed(chain: MarkovChain, time: CustomerTime, ask: Ask, at: Series, service: Phases | None = None) -> Answers:
@@ -82,20 +98,14 @@ def _nothing(ask: Ask, asked: _Following) -> Answers:
 def _levels_needed(chain: MarkovChain, found: Occupancy) -> Floats:
     """The level below which all but a negligible share of the customers are, and of those who wait; or NaN."""
     structure, table, weights = chain.structure, found.table, magnitude(found.weights)
-    count, levels = np.maximum(table.present, 0), np.zeros(weights.shape[-1])
-    for customers in count, _waiting(_first_levels(structure), count, table.n):
-        above = np.cumsum(xp.sum(weights * customers[..., None] ** 2, axis=0)[::-1], axis=0)[::-1]
+    count, levels = np.maximum(table.present, 0)[..., None], np.zeros(weights.shape[-1])
+    waiting = magnitude(found.named[structure.columns.expectations[WAITING]])
+    for squares in xp.sum(weights * count**2, axis=0), waiting * count.max(axis=0):
+        above = np.cumsum(squares[::-1], axis=0)[::-1]
         levels = np.maximum(levels, np.count_nonzero(above > LEFT_OUT * above[0], axis=0) + 0 * above[0])
     endless = structure.tail != "none"
     high = structure.base + rounded_depth(levels + SPARE_LEVELS, np.array(np.inf if endless else len(table.n)))
     return np.where(endless & (levels == len(table.n)), np.nan, high)
-
-
-def _waiting(census: Census, present: Floats, levels: Floats) -> Floats:
-    """By phase and level, about how many wait: above the census, the number in service is taken to stay the same."""
-    serving = np.zeros((len(present), census.high))
-    serving[census.phase, census.n] = census.serving
-    return np.maximum(present - serving[:, np.minimum(levels, census.high - 1).astype(int)], 0)
 
 
 def _answers(census: Census, time: CustomerTime, ask: Ask, asked: _Following) -> Answers:

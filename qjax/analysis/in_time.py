@@ -38,16 +38,24 @@ from qjax.core.status import Status
 from qjax.core.steps import Steps
 from qjax.core.survival import Ask
 from qjax.core.time_distribution import Held, HeldRow, TimeDistribution
+from qjax.core.watch import warn_the_user
 from qjax.markov.propagation import distinct
+from qjax.rules.declaration import Rules
 
 METHOD = "transient"
 COPIES = 3  # of the results, that exist at once
 
 Outcome = tuple[Series, Floats, Integers]  # values, the error, and the status should the error be too large
+Solve = Callable[[Scenario, Series, float], Outcome]  # of a scenario, some rows, and `tol`
 
 
 class Evolving(Model):
     """A model that can be asked about its way through time. Those that are Markov chains answer."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "transitions" in vars(cls) and not issubclass(cls, Rules) and not hasattr(cls, "moves"):
+            warn_the_user(f"{cls.__name__}.transitions is not used, since its parent has no rules; subclass qjax.Chain")
 
     def transient(
         self,
@@ -203,7 +211,7 @@ def _are_times(times: Floats, discrete: bool) -> Flags:
 
 
 def _by_groups(
-    solve: Callable[[Scenario, Series, float], Outcome],
+    solve: Solve,
     given: tuple[Scenario, Series, Scalar],
     shape: tuple[int, ...],
     *,
@@ -234,6 +242,19 @@ def _by_groups(
     return values, stop_gradient(status).astype(np.int8), stop_gradient(error)
 
 
+def _unmoved_at_zero(solve: Solve) -> Solve:
+    """For rows that are times. A change at time 0 has its slopes from the right, but time 0 itself comes before it."""
+
+    def solved(scenario: Scenario, times: Series, tol: float) -> Outcome:
+        values, error, failure = solve(scenario, times, tol)
+        if (times == 0).any() and scenario.has_slopes_at_zero():
+            at_zero = solve(scenario.with_fixed_times(), times - dual.plain(times), tol)[0]
+            values = xp.where(times == 0, at_zero, values)
+        return values, error, failure
+
+    return solved
+
+
 def follow(scenario: Scenario, times: Series, names: Sequence[str], tol: Scalar) -> tuple[Series, Codes, Lanes]:
     """By measure, time and lane of a tile; the status; and the error."""
 
@@ -241,7 +262,7 @@ def follow(scenario: Scenario, times: Series, names: Sequence[str], tol: Scalar)
         course = Course(scenario, times, names, tol)
         return course.run(), course.error, course.failure
 
-    return _by_groups(solve, (scenario, times, tol), (len(names), len(times)), at_times=True)
+    return _by_groups(_unmoved_at_zero(solve), (scenario, times, tol), (len(names), len(times)), at_times=True)
 
 
 @dataclass(frozen=True)
@@ -285,7 +306,7 @@ class _Until:
                     places.append((slice(None), lanes))
             return scattered(parts, places, (*shape, count)), error, failure
 
-        return _by_groups(solve, (tile, at, tol), shape, at_times=False)
+        return _by_groups(_unmoved_at_zero(solve) if ask == "sf" else solve, (tile, at, tol), shape, at_times=False)
 
     def _passage(
         self, scenario: Scenario, law: StateLaw, before: Dynamics, ask: Ask, at: Series, tol: float

@@ -22,6 +22,7 @@ from qjax.core.memory import require_room_for_pmf
 from qjax.core.model import Model, tolerance
 from qjax.core.status import Status
 from qjax.markov.cyclic_reduction import by_cyclic_reduction
+from qjax.rules.chain_reading import markov_chain
 from qjax.rules.structure import MarkovChain
 
 
@@ -89,7 +90,7 @@ def chain_law(chain: MarkovChain, bins: Callable[[Integers, Integers], Integers]
 
 
 def _by_level_and_phase(tile: Any, levels: int) -> tuple[Series, Lanes]:
-    chain = MarkovChain.of(tile)
+    chain = markov_chain(tile)
     width = len(chain.structure.phases)
     law = chain_law(chain, lambda n, phase: np.minimum(n * width + phase, levels * width), levels, levels * width)
     return law, stop_gradient(tile)._estimate(tile._default_method()).error

@@ -26,10 +26,11 @@ from qjax.core.lanes import lane_marks
 from qjax.core.measures import Measures
 from qjax.core.names import ArgumentError, unknown
 from qjax.rules.averages import SteadyState
+from qjax.rules.chain_reading import ChainReading
 from qjax.rules.declaration import Rules, expectations_of, rule_inputs
 from qjax.rules.exploration import TooManyStates
 from qjax.rules.pieces import name_state
-from qjax.rules.unfolding import Unfolded, unfolding_of
+from qjax.rules.unfolding import Unfolded
 from qjax.rules.variables import MOST_STATES, Positions
 
 FIRST_WALK = 16  # moves through vanishing states
@@ -106,7 +107,7 @@ class ChainDynamics(LevelDynamics):
     """From a tile's rules. `measure` makes its measures from averages, and `refit` fits a state of another into it."""
 
     def __init__(self, tile: Rules, measure: Callable[[SteadyState], Measures], refit: Refit) -> None:
-        self._rules = self.outline = unfolding_of(tile)
+        self._rules = self.outline = ChainReading.of_tile(tile).unfolding
         self.phases, self.discrete = self._rules.phases, self._rules.discrete
         self._leaves, self._lanes = rule_inputs(tile), len(lane_marks(tile))
         self._measure, self._refit = measure, refit  # type: ignore[method-assign, assignment]

@@ -13,6 +13,7 @@ from qjax.core.measures import Estimate
 from qjax.core.record import Record
 from qjax.markov.cyclic_reduction import by_cyclic_reduction
 from qjax.rules.as_chain import Script, chain_of, rewritten, term_name
+from qjax.rules.chain_reading import markov_chain
 from qjax.rules.state_space import StateSpace, space_of_tile
 from qjax.rules.structure import MarkovChain
 
@@ -63,4 +64,4 @@ def chain_in(tile: Record) -> SystemChain | None:
     space = space_of_tile(tile)
     if (found := chain_of(space)) is None:
         return None
-    return SystemChain(space, found[0], MarkovChain.of(rewritten(tile, found[0])))
+    return SystemChain(space, found[0], markov_chain(rewritten(tile, found[0])))

@@ -27,10 +27,11 @@ from qjax.core.lanes import lane_marks
 from qjax.core.measures import Measures
 from qjax.core.names import ArgumentError, require_known
 from qjax.core.record import Record
+from qjax.rules.one_state import Effects, require_alike
 from qjax.rules.state_space import space_of_tile
 from qjax.rules.system_rules import explaining
 from qjax.rules.transition_table import TransitionTable
-from qjax.rules.variables import MOST_STATES, Positions, States, StateVariable
+from qjax.rules.variables import MOST_STATES, Positions, States, StateVariable, as_condition
 
 
 class SystemDynamics(Dynamics):
@@ -91,8 +92,16 @@ class SystemDynamics(Dynamics):
         return found | {name: mean(path, xp.swapaxes(x, 0, 1)) for name, x in values.expectations.items()}
 
     def meets(self, condition: Condition, states: Positions) -> Flags:
+        def read(some: Positions, columns: Integers) -> list[Effects]:
+            return [Effects({("the condition", None): int(x)}) for x in self._meets(condition, some)[columns]]
+
+        found = self._meets(condition, states)
+        require_alike(read, self.variables, states)
+        return found
+
+    def _meets(self, condition: Condition, states: Positions) -> Flags:
         with explaining("the condition, a function of s,"):
-            found = np.asarray(condition(States(self.variables, states)))
+            found = as_condition(condition(States(self.variables, states)))
         if found.shape not in ((), states.shape[1:]) or not np.isin(found, (0, 1)).all():
             raise ValueError(f"the condition must give True or False for each state in s, not {found!r:.80}")
         return np.broadcast_to(found.astype(bool), states.shape[1:])

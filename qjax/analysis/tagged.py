@@ -11,7 +11,6 @@ P. Buchholz, "Exact and ordinary lumpability in finite Markov chains", Journal o
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ from qjax.backend import dual
 from qjax.backend.shapes import Flags, Floats, Integers, Series
 from qjax.markov.resolvent import MoveGraph, sparse_matrix
 from qjax.rules.census import Census
+from qjax.rules.declaration import WAITING
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -99,7 +99,9 @@ class Lumping:
     def _tested(self) -> tuple[Integers, Integers]:
         """Ranks and states that would be lumped with the level below. Rates are linear in the rank between these."""
         census, structure = self.census, self.census.structure
-        regular = all(piece.growth[move.rate].degree < math.inf for piece in structure.top for move in piece.moves)
+        values = [(x, move.rate) for x in structure.top for move in x.moves]
+        values += [(x, term) for x in structure.top for name, term in x.expectations if name == WAITING]
+        regular = all(piece.growth[i].degree < math.inf for piece, i in values)
         farthest = self._horizons[self._horizons < ENDLESS].max(initial=0)
         top = structure.start + farthest + TESTED_LEVELS if regular else math.inf
         at_the_edge = np.isin(np.arange(len(census.n)), census.source[census.possible & (census.target < 0)])
@@ -136,7 +138,7 @@ class Lumping:
         """Itself, if it is exact at these rates and for their slopes. Otherwise the next lumping to try."""
         difference, scale, kind, unlike = self._test
         failing: Flags = np.isin(np.arange(len(self._horizons)), unlike)
-        for part in _plain_parts(rates):
+        for part in dual.layers(rates):
             failing[kind[(abs(difference @ part) > ALIKE * (scale @ abs(part))).any(axis=1)]] = True
         wider = np.where(self._horizons == 0, self.census.structure.largest_listed_size + 1, ENDLESS)
         horizons = tuple(np.where(failing, wider, self._horizons).tolist())
@@ -194,12 +196,3 @@ def tagged_chain(census: Census, rates: Series, *, until_service: bool) -> Tagge
 def _scrambled(keys: Integers) -> Floats:
     """A function of the keys, between −1 and 1, that follows no pattern of theirs."""
     return np.sin(1e4 * np.sqrt(keys - LOST + 1.5))
-
-
-def _plain_parts(x: dual.Value) -> Iterator[np.ndarray]:
-    """The value of a dual number, and each of its slopes."""
-    if type(x) is dual.Dual:
-        yield from _plain_parts(x.value)
-        yield from _plain_parts(x.slope)
-    else:
-        yield x

@@ -16,20 +16,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qjax.analysis.chain import MarkovModel, measures_from
+from qjax.analysis.chain import Chain, measures_from
 from qjax.backend.arrays import working_dtype
 from qjax.backend.shapes import Real
 from qjax.core.measures import Measures
 from qjax.markov.generator import OFFSET, SIZE, SPREAD, SQUARE, TIME
 from qjax.numerics.matrices import collect
+from qjax.rules.chain_reading import structure_of
 from qjax.rules.pieces import Piece
-from qjax.rules.structure import structure_of
 
 
 class Walk:
     """The rules of a chain at one point. The level and the phase are integer scalars."""
 
-    def __init__(self, queue: MarkovModel) -> None:
+    def __init__(self, queue: Chain) -> None:
         self._queue, self._columns, self._dtype = queue, structure_of(queue).columns, working_dtype()
         self._pieces = [piece for piece in structure_of(queue).written if not piece.fault]
 

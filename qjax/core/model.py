@@ -54,9 +54,10 @@ def declares_method(*names: str) -> Callable[[Solver], Solver]:
 
 
 @functools.cache
-def _solvers(cls: type["Model"]) -> dict[str, Callable[["Model"], Estimate]]:
-    members = (member for base in reversed(cls.__mro__) for member in vars(base).values())
-    return {name: member for member in members for name in getattr(member, "_method_names", ())}
+def _solvers(cls: type["Model"]) -> dict[str, str]:
+    """By method, the name of its solver, which a subclass may override."""
+    members = (item for base in reversed(cls.__mro__) for item in vars(base).items())
+    return {method: name for name, member in members for method in getattr(member, "_method_names", ())}
 
 
 class Model(Record, abc.ABC):
@@ -163,7 +164,7 @@ class Model(Record, abc.ABC):
     def _distribution(self, event: Event, of: Customers, tol: float | None, engine: Engine | None) -> TimeDistribution:
         require_known("choice of customers", of, get_args(Customers))
         self._refresh()
-        self._require_times()
+        self._require_times(event)
         return TimeDistribution(self, tolerance(tol), CustomerTime(event, of), named_engine(engine))
 
     def choose_method(self, method: str | None) -> str:
@@ -196,7 +197,7 @@ class Model(Record, abc.ABC):
     def _has_own_times(self) -> bool:
         return type(self)._survival is not Model._survival
 
-    def _require_times(self) -> None:
+    def _require_times(self, event: Event) -> None:
         """Raise a `ValueError` that says why, unless the model has a customer's times."""
         if not self._has_own_times():
             raise ValueError(f"{type(self).__name__} gives no waits or sojourns; write it as a Chain")
@@ -302,7 +303,7 @@ class Model(Record, abc.ABC):
         return only(error <= tol, values), load, status, error
 
     def _estimate(self, method: str) -> Estimate:
-        found = _solvers(type(self))[method](self)
+        found = getattr(self, _solvers(type(self))[method])()
         error = found.error if found.conditioning is None else xp.maximum(found.error, found.conditioning.error)
         error = xp.where(xp.isfinite(found.measures["mean_in_system"]), error, np.inf)
         measures = {name: x if xp.ndim(x) else xp.full_like(error, x) for name, x in found.measures.items()}

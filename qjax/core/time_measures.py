@@ -28,7 +28,7 @@ def meaning_of(model: "Model", name: str) -> str:
         if measure.at[:1].isdigit():
             raise ArgumentError(f"{name}: only a spec with a time_unit reads units; give a number in the model's unit")
         require_known("real parameter", measure.at, model.reals())
-    model._require_times()
+    model._require_times(measure.time.event)
     return measure.meaning
 
 

@@ -2,7 +2,7 @@
 
 from typing import ClassVar, NamedTuple
 
-from qjax.analysis.chain import SolvedChain
+from qjax.analysis.built_in import SolvedChain, own_methods, shortcut
 from qjax.backend.arrays import epsilon, xp
 from qjax.backend.derivatives import jvp
 from qjax.backend.shapes import Lanes, Series
@@ -61,7 +61,7 @@ class BatchVacation(SolvedChain):
 
     leavers: ClassVar[dict[str, Pool]] = {"served": "in_service", "reneged": "first"}
     _compiles_in = 1.5
-    methods = ("roots", "balance")
+    methods = own_methods("roots", "balance")
     stability = "λE[X](β + απ) < βμ + αr, where X is the size of a batch"
     measures: ClassVar[dict[str, str]] = COMMON_MEASURES | {
         "prob_vacation": "probability that the server is on vacation",
@@ -126,6 +126,7 @@ class BatchVacation(SolvedChain):
         rates = λ, λ * π, self.vacation_start_rate, self.vacation_end_rate, self.renege_rate
         return tuple(rate / self.service_rate for rate in rates)
 
+    @shortcut
     def _load(self) -> Lanes:
         λ, π, μ = self.arrival_rate, self.join_prob, self.service_rate
         away = self.vacation_start_rate / self.vacation_end_rate
@@ -219,6 +220,7 @@ class BatchVacation(SolvedChain):
         )
         return Estimate(measures, error + xp.abs(xp.sum(empty + some, axis=0) - 1))
 
+    @shortcut
     def _pmf(self, size: int) -> Series:
         """Ramaswami's recursion, in which the root gives the first-passage matrix."""
         λ, λπ, α, β, r = self._rates()

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 
-from qjax.analysis.chain import SolvedChain
+from qjax.analysis.built_in import SolvedChain, own_methods, shortcut
 from qjax.backend.arrays import epsilon, stop_gradient, xp
 from qjax.backend.derivatives import by_forward_jacobian
 from qjax.backend.loops import count_down, iterate, scan
@@ -120,6 +120,11 @@ class _Time(Transformed):
     def transform(self, s: Nodes) -> Nodes:
         return self.summed(s / self.unit) / self.delayed
 
+    def onset(self) -> Lanes:
+        """The limit of s times the transform, which subtracts nothing, and so keeps its digits however large s is."""
+        s = stop_gradient(sum(self.vacation) + self.depth * self.vacation.ξ) / epsilon(self.unit)
+        return self.positive() * self.unit * s * self.summed(s) / self.delayed
+
     def _at_the_head(self) -> Real:
         """The probability of being counted, for one who reaches the server during a vacation."""
         _, μ, γ, ξ, _ = self.vacation
@@ -171,7 +176,7 @@ class ImpatientVacation(SolvedChain):
 
     phases = ("vacation", "normal")
     leavers: ClassVar[dict[str, Pool]] = {"served": "in_service", "gave_up": "anyone"}
-    methods = ("balance", "quadrature")
+    methods = own_methods("balance", "quadrature")
     stability = "λ < μ_b"
     _caps: ClassVar[dict[str, str]] = {
         "balance": f"a vacation's queue reaches the cap on the depth, {MAX_DEPTH:,} levels"
@@ -224,6 +229,7 @@ class ImpatientVacation(SolvedChain):
             mean_in_normal=state.expected["_in_normal"],
         )
 
+    @shortcut
     def _load(self) -> Lanes:
         return self.arrival_rate / self.service_rate
 
@@ -235,7 +241,7 @@ class ImpatientVacation(SolvedChain):
         rates = self.arrival_rate, self.vacation_service_rate, self.vacation_end_rate, self.impatience_rate
         return _Vacation(*(rate / self._unit() for rate in (*rates, self.service_rate)))
 
-    @declares_method("balance")
+    @shortcut
     def _by_balance(self) -> Estimate:
         """Only the vacation needs cutting off, and it has one phase: the general solver's recursion, done by hand."""
         vacation = self._vacation()
@@ -292,11 +298,13 @@ class ImpatientVacation(SolvedChain):
         )
         return Estimate(measures, error + epsilon(λ) * (8 + 1 / slack))
 
+    @shortcut
     def _survival(self, time: CustomerTime) -> Survival:
         vacation = self._vacation()
         law = _Time(vacation, vacation.depth(), self._unit(), self._unit(), time)
         return replace(law, delayed=law.summed(0 * law.unit))
 
+    @shortcut
     def _pmf(self, size: int) -> Series:
         vacation = self._vacation()
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, ClassVar
 
-from qjax.analysis.chain import SolvedChain
+from qjax.analysis.built_in import SolvedChain, own_methods, shortcut
 from qjax.backend.shapes import Lanes
 from qjax.core.kinds import Count, PositiveRate
 from qjax.core.measures import COMMON_MEASURES, Measures, with_customer_measures
@@ -39,7 +39,7 @@ class MultiServerRetrial(SolvedChain):
     leavers: ClassVar[dict[str, Pool]] = {"served": "in_service"}
     order, arrivals_overtake = "random", True
     _compiles_in = 4.0
-    methods = ("balance",)
+    methods = own_methods("balance")
     stability = "λ < cμ"
     measures: ClassVar[dict[str, str]] = COMMON_MEASURES | {
         "mean_in_orbit": "mean size of the orbit",
@@ -74,9 +74,11 @@ class MultiServerRetrial(SolvedChain):
         """When servers leave, their customers join the orbit."""
         return n + max(busy - self.servers, 0), min(busy, self.servers)
 
+    @shortcut
     def _has_dense_blocks(self) -> bool:
         return True
 
+    @shortcut
     def _load(self) -> Lanes:
         return rounded_to_one(self.arrival_rate / (self.servers * self.service_rate))
 

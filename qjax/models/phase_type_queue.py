@@ -16,7 +16,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple, TypeVar, cast
 import numpy as np
 from jax import Array
 
-from qjax.analysis.chain import SolvedChain
+from qjax.analysis.built_in import SolvedChain, own_methods, shortcut
 from qjax.analysis.following import followed
 from qjax.analysis.listed_chain import ListedState, listed_state
 from qjax.analysis.station_dynamics import StationDynamics
@@ -25,11 +25,10 @@ from qjax.backend.derivatives import by_forward_jacobian
 from qjax.backend.shapes import Integers, Lanes, Mask, Series
 from qjax.backend.tiles import map_lanes
 from qjax.core.arrivals import ArrivalProcess, is_sound, possible_switches, rate_of, switches_of
-from qjax.core.customer_times import CustomerTime
+from qjax.core.customer_times import CustomerTime, Event
 from qjax.core.kinds import Count
 from qjax.core.lanes import lane_marks
-from qjax.core.measures import COMMON_MEASURES, Estimate, with_customer_measures
-from qjax.core.model import declares_method
+from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, with_customer_measures
 from qjax.core.phased_kinds import Arrivals, PhasedTimes
 from qjax.core.record import about
 from qjax.core.survival import Answers, Ask, answers
@@ -40,10 +39,11 @@ from qjax.markov.drift import rounded_to_one
 from qjax.markov.phased_time import PhasedTime, one_after_another
 from qjax.numerics.dense import Dense, DenseVector, lifted
 from qjax.numerics.shares import shares
-from qjax.rules.declaration import Moves, N
+from qjax.rules.averages import SteadyState
+from qjax.rules.chain_reading import markov_chain
+from qjax.rules.declaration import WAITING, Moves, N
 from qjax.rules.discipline import Pool
 from qjax.rules.listed import Listing, Rule
-from qjax.rules.structure import MarkovChain
 from qjax.rules.vanishing import MAX_PHASES
 
 MOST_QUEUE_PHASES = 2048  # a solve then takes about half a minute
@@ -84,7 +84,7 @@ class PhaseTypeQueue(SolvedChain):
         "K", "places, counting those in service; no limit if left out", default=None
     )
 
-    methods = ("qbd",)
+    methods = own_methods("qbd")
     leavers: ClassVar[dict[str, Pool]] = {"served": "in_service"}
     stability = "λE[S] < c; stable at any load with a capacity"
     measures: ClassVar[dict[str, str]] = COMMON_MEASURES | {
@@ -112,9 +112,11 @@ class PhaseTypeQueue(SolvedChain):
     def in_service(self, n: N, phase: Phase) -> N:
         return min(n, self.servers)
 
+    @shortcut
     def _rule_inputs(self) -> list[Array]:
         return list(self._rates())
 
+    @shortcut
     def _in_other_inputs(self) -> tuple[int, Callable[[Sequence[object]], SolvedChain]]:
         def given(rates: Sequence[object]) -> SolvedChain:
             vars(queue := self.unchecked({}))["_given"] = rates
@@ -131,6 +133,10 @@ class PhaseTypeQueue(SolvedChain):
                 f"capacity counts those in service, so must be at least servers ({self.servers}), not {self.capacity}"
             )
         self._require_room()
+
+    def _measure(self, state: SteadyState) -> Measures:
+        """For a subclass with other rules."""
+        return {"utilization": (state.size["mean_in_system"] - state.expected[WAITING]) / self.servers}
 
     def _require_room(self) -> None:
         arrival = len(possible_switches(self.arrivals)[0]) if isinstance(self.arrivals, ArrivalProcess) else 0
@@ -149,6 +155,7 @@ class PhaseTypeQueue(SolvedChain):
         parts = [array[pattern.nonzero()] for array, pattern in zip(arrays, patterns, strict=True)]
         return xp.concatenate([xp.ones_like(parts[-1][:1]), *parts])
 
+    @shortcut
     def _is_bounded(self) -> bool:
         return self.capacity is not None
 
@@ -156,15 +163,18 @@ class PhaseTypeQueue(SolvedChain):
         fits = self.capacity is None or self.capacity >= self.servers
         return super()._in_range() & is_sound(self.arrivals) & is_sound(self.service) & fits
 
+    @shortcut
     def _load(self) -> Lanes:
         return rounded_to_one(rate_of(self.arrivals) * mean_of(self.service) / self.servers)
 
     def _breadth(self) -> int:
         return len(self.phases) * (len(self.phases) + (self.capacity or self.servers))
 
+    @shortcut
     def _has_dense_blocks(self) -> bool:
         return True
 
+    @shortcut
     def _compile_seconds(self, method: str) -> float:
         """With many phases the time goes into products of matrices, which the direct engine is quicker at."""
         return 3.0 if len(self.phases) <= MOST_WORTH_COMPILING else math.inf
@@ -184,7 +194,7 @@ class PhaseTypeQueue(SolvedChain):
     def _of_the_steady_state(self, function: Callable[["_Stationary"], Result]) -> Result:
         return with_own_phases(lambda tile, _: tile._in_each_lane(function), self, None)
 
-    @declares_method("qbd")
+    @shortcut
     def _by_qbd(self) -> Estimate:
         servers, capacity = self.servers, self.capacity or math.inf
 
@@ -214,9 +224,11 @@ class PhaseTypeQueue(SolvedChain):
         measures |= {"prob_served": admitted, "mean_sojourn": measures["mean_wait"] + service}
         return estimate._replace(measures=measures)
 
+    @shortcut
     def _pmf(self, size: int) -> Series:
         return self._of_the_steady_state(lambda solved: solved.state.pmf(size))
 
+    @shortcut
     def _dynamics(self) -> StationDynamics:
         """Gaps of a law start afresh, and a process starts in its first phase."""
         station, rates = self.unchecked({"capacity": None})._station(), self._rates()
@@ -224,7 +236,8 @@ class PhaseTypeQueue(SolvedChain):
         gap = first if isinstance(self.arrivals, ArrivalProcess) else phases_of(self.arrivals).initial
         return StationDynamics(station, self.capacity or math.inf, rates, gap, phases_of(self.service).initial)
 
-    def _require_times(self) -> None:
+    @shortcut
+    def _require_times(self, event: Event) -> None:
         if self.capacity is None:
             return
         if len(self.phases) > MAX_PHASES:
@@ -232,14 +245,15 @@ class PhaseTypeQueue(SolvedChain):
                 f"with a capacity, waits and sojourns need at most {MAX_PHASES} phases, and this queue has "
                 f"{len(self.phases):,}; leave the capacity out, or use fewer servers or laws of fewer phases"
             )
-        super()._require_times()
+        super()._require_times(event)
 
+    @shortcut
     def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
         """With a capacity a customer is followed through the rules. Without, the age process is a shorter way."""
 
         def find(tile: PhaseTypeQueue, at: Series) -> Answers:
             if tile.capacity is not None:
-                return followed(MarkovChain.of(tile), time, ask, at, service=phases_of(tile.service))
+                return followed(markov_chain(tile), time, ask, at, service=phases_of(tile.service))
             return by_forward_jacobian(from_the_law)((tile, at))
 
         def from_the_law(asked: tuple[PhaseTypeQueue, Series]) -> Answers:
@@ -247,6 +261,7 @@ class PhaseTypeQueue(SolvedChain):
 
         return with_own_phases(find, self, at)
 
+    @shortcut
     def _survival(self, time: CustomerTime) -> PhasedTime:
         arrival_phase, servers = self._station().arrival_phase, self.servers
         of_servers = arrival_phase[:, None] == arrival_phase
@@ -264,6 +279,7 @@ class PhaseTypeQueue(SolvedChain):
 
         return self._in_each_lane(law)
 
+    @shortcut
     def _time_compile_seconds(self) -> float:
         return 2 * self._compile_seconds("qbd") if self.capacity is None else super()._time_compile_seconds()
 

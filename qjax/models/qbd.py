@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from qjax.analysis.chain import SolvedChain
+from qjax.analysis.built_in import SolvedChain, own_methods, shortcut
 from qjax.backend.arrays import stop_gradient
 from qjax.backend.loops import every, scan
 from qjax.backend.shapes import Lanes, Mask, Series
@@ -10,7 +10,6 @@ from qjax.backend.tiles import map_lanes
 from qjax.core.generator_blocks import Block, check_blocks, faults
 from qjax.core.lanes import lane_marks
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, with_customer_measures
-from qjax.core.model import declares_method
 from qjax.core.record import about
 from qjax.markov.drift import drift_ratio, rounded_to_one
 from qjax.markov.generator import Blocks
@@ -46,9 +45,9 @@ class QBD(SolvedChain):
 
     leavers: ClassVar[dict[str, Pool]] = {"served": "in_service"}
     _compiles_in = 1.5
-    methods = ("qbd",)
+    methods = own_methods("qbd")
     measures: ClassVar[dict[str, str]] = COMMON_MEASURES
-    _matrices = "R", "G", "pi0"
+    _matrices = shortcut(("R", "G", "pi0"))
 
     @property
     def phases(self) -> range:  # type: ignore[override]
@@ -70,21 +69,24 @@ class QBD(SolvedChain):
 
     def _in_range(self) -> Mask:
         found = faults(*stop_gradient((self.down, self.local, self.up, self.local0)))
-        return every(~fault.reshape(-1, fault.shape[-1]).any(axis=0) for fault in found.values())
+        sound = (~fault.reshape(-1, fault.shape[-1]).any(axis=0) for fault in found.values())
+        return every([*sound, self._rates_are_allowed()])
 
     def _blocks(self) -> Blocks:
         return Blocks(Dense(self.down), Dense(self.local).off_diagonal(), Dense(self.up))
 
+    @shortcut
     def _has_dense_blocks(self) -> bool:
         return True
 
+    @shortcut
     def _load(self) -> Lanes:
         def ratio(queue: QBD, lanes: Lanes) -> Lanes:
             return drift_ratio(queue._blocks(), queue.phases, lanes)
 
         return rounded_to_one(map_lanes(ratio, self, lane_marks(self), self._breadth()))
 
-    @declares_method("qbd")
+    @shortcut
     def _by_qbd(self) -> Estimate:
         def solve(queue: QBD, lanes: Lanes) -> Estimate:
             found = solve_qbd(queue._blocks(), Dense(queue.local0), lanes)
@@ -101,6 +103,7 @@ class QBD(SolvedChain):
 
         return map_lanes(solve, self, lane_marks(self), self._breadth())
 
+    @shortcut
     def _pmf(self, size: int) -> Series:
         """Level n has π₀ Rⁿ."""
         matrices = self._by_qbd().measures

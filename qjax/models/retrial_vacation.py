@@ -2,13 +2,13 @@
 
 from typing import ClassVar, Literal
 
-from qjax.analysis.chain import Chain
+from qjax.analysis.built_in import BuiltInChain, own_methods
 from qjax.backend.arrays import epsilon, xp
 from qjax.core.kinds import PositiveRate, Probability, Rate
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, variance, with_customer_measures
 from qjax.core.model import declares_method
 from qjax.core.record import about
-from qjax.markov.cyclic_reduction import MAX_PLAIN_STEPS, by_plain_iteration
+from qjax.markov.cyclic_reduction import MAX_PLAIN_STEPS
 from qjax.numerics.matrices import total
 from qjax.numerics.shares import part_of
 from qjax.numerics.taylor import Taylor
@@ -17,7 +17,7 @@ from qjax.rules.declaration import Moves, N
 from qjax.rules.discipline import Pool
 
 
-class RetrialVacation(Chain):
+class RetrialVacation(BuiltInChain):
     """A retrial queue whose server, on emptying it, takes an ordinary or a working vacation.
 
     Arrivals who cannot be served at once join an orbit, which retries at a constant rate. A retrial that finds the
@@ -56,7 +56,7 @@ class RetrialVacation(Chain):
     leavers: ClassVar[dict[str, Pool]] = {"served": "in_service", "gave_up": "first"}
     arrivals_overtake = True
     _compiles_in = 2.2
-    methods = ("qbd", "fixed_point", "closed_form", "balance")
+    methods = own_methods("qbd", "fixed_point", "closed_form", "balance")
     stability = 'λ(λ+α) < αμ; with give_up_when="busy", λ(λ+α) < αμ + qα(λ+α)'
     _caps: ClassVar[dict[str, str]] = {
         "fixed_point": f'the iteration met its cap of {MAX_PLAIN_STEPS:,} steps; try the method "qbd"'
@@ -114,10 +114,6 @@ class RetrialVacation(Chain):
             prob_vacation=state.share["vacation"],
             prob_working_vacation=state.share["slow_free"] + state.share["slow_busy"],
         )
-
-    @declares_method("fixed_point")
-    def _by_fixed_point(self) -> Estimate:
-        return self._by_rules(by_plain_iteration)
 
     @declares_method("closed_form")
     def _by_closed_form(self) -> Estimate:

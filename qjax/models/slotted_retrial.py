@@ -2,7 +2,7 @@
 
 from typing import ClassVar, NamedTuple
 
-from qjax.analysis.chain import SolvedChain
+from qjax.analysis.built_in import SolvedChain, own_methods, shortcut
 from qjax.backend.arrays import epsilon, stop_gradient, xp
 from qjax.backend.derivatives import by_forward_jacobian
 from qjax.backend.loops import count_down
@@ -116,7 +116,7 @@ class SlottedRetrial(SolvedChain):
     discrete_time = True
     leavers: ClassVar[dict[str, Pool]] = {"served": "in_service"}
     order, arrivals_overtake = "random", True
-    methods = ("product", "balance")
+    methods = own_methods("product", "balance")
     stability = "α₀ p E[S] < 1 − p, where S is the length of a service"
     _caps: ClassVar[dict[str, str]] = {"product": f"the product needs more factors than the cap, {MAX_FACTORS:,}"}
     measures: ClassVar[dict[str, str]] = COMMON_MEASURES | {"mean_in_orbit": "mean size of the orbit"}
@@ -156,6 +156,7 @@ class SlottedRetrial(SolvedChain):
             mean_in_orbit=state.mean_level,
         )
 
+    @shortcut
     def _load(self) -> Lanes:
         return self.join_prob * self.arrival_prob * self.service.expectation() / (1 - self.arrival_prob)
 
@@ -200,6 +201,7 @@ class SlottedRetrial(SolvedChain):
         amplified = (3 + (2 if isinstance(self.service, Geometric) else xp.sqrt(slots))) / (1 - self._load())
         return Estimate(measures, epsilon(p) * (8 + 2 * xp.sqrt(product.factors) + amplified))
 
+    @shortcut
     def _pmf(self, size: int) -> Series:
         """The coefficients of R₀, from R₀(z)(1 − x(z)) = R₀(rz), times those of the independent term."""
         p, product, busy = self.arrival_prob, self._product(), self._busy_series(size)

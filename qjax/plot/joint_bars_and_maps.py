@@ -7,7 +7,7 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from qjax.analysis.chain import MarkovModel
+from qjax.analysis.chain import Chain
 from qjax.analysis.system import System
 from qjax.backend.pointwise import is_traced
 from qjax.core.names import ArgumentError
@@ -25,7 +25,7 @@ def law_to_draw(given: object, variables: tuple[str, ...], levels: int | None, t
         law = given.marginal(*variables or list(given.variables())[:2], levels=levels, tol=tol)
     elif variables:
         raise ArgumentError("only a System has variables to name")
-    elif isinstance(given, MarkovModel):
+    elif isinstance(given, Chain):
         law = _of_chain(given, levels, tol)
     else:
         law = given  # type: ignore[assignment]
@@ -42,11 +42,11 @@ def law_to_draw(given: object, variables: tuple[str, ...], levels: int | None, t
     return law
 
 
-def _of_chain(chain: MarkovModel, levels: int | None, tol: float | None) -> xr.DataArray:
+def _of_chain(chain: Chain, levels: int | None, tol: float | None) -> xr.DataArray:
     steady_state(chain, tol)
-    law = np.asarray(MarkovModel.joint(chain, levels or 64, tol))
+    law = np.asarray(Chain.joint(chain, levels or 64, tol))
     while levels is None and law.sum() < 1 - TAIL / 10 and len(law) < LONGEST:
-        law = np.asarray(MarkovModel.joint(chain, 4 * len(law), tol))
+        law = np.asarray(Chain.joint(chain, 4 * len(law), tol))
     phases = [str(getattr(phase, "name", phase)) for phase in chain.phases]
     labelled = xr.DataArray(law, {"level": np.arange(len(law)), "phase": phases})
     return labelled.isel(phase=0, drop=True) if len(phases) == 1 else labelled

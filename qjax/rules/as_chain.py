@@ -23,11 +23,12 @@ from qjax.backend.jaxprs.program import ARITHMETIC, ArrayType, Operation, Progra
 from qjax.backend.shapes import Floats, Integers
 from qjax.core.kinds import Kind
 from qjax.core.record import Record
+from qjax.rules.chain_reading import structure_of
 from qjax.rules.declaration import Moves, N, Rules, expectation
 from qjax.rules.exploration import TooManyStates, codes_of, find
 from qjax.rules.level import Operand
 from qjax.rules.state_space import NEAR, StateSpace
-from qjax.rules.structure import Structure, structure_of
+from qjax.rules.structure import Structure
 from qjax.rules.transition_table import Excerpt
 from qjax.rules.variables import Positions
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from qjax.backend.arrays import on_numpy, scattered, xp
 from qjax.backend.shapes import Flags, Integers, Series
+from qjax.rules.cross_check import arbitrary
 from qjax.rules.declaration import SERVED, WAITING
 from qjax.rules.discipline import POOLS
 from qjax.rules.pieces import Piece, Transition, name_state
@@ -19,7 +20,7 @@ from qjax.rules.structure import Structure
 
 IN_SERVICE, ANYONE, FIRST, LAST = map(POOLS.index, ("in_service", "anyone", "first", "last"))
 NOBODY = -1
-_STAND_INS = 0.37, 0.61  # for every real parameter, when only counts are read; any kind allows them
+ALIKE = 1e-9  # relative; rates that are nearer are one formula, but for rounding
 
 
 class _Numbered(NamedTuple):
@@ -53,13 +54,25 @@ class Census:
         self._moves = [(stretch, move) for stretch in self._stretches for move in stretch.piece.moves]
         self._firsts = np.cumsum([0, *(len(stretch.n) for stretch, _ in self._moves)])
         inputs = next(piece.program.inputs for piece in structure.written if piece.program)
-        leaves = [np.broadcast_to(_STAND_INS, (*kind.shape, 2)) for kind in inputs[:-1]]
+        leaves = [arbitrary(kind.shape, i) for i, kind in enumerate(inputs[:-1])]
         with on_numpy():
             values = [x.piece.values(leaves, x.n[:, None].astype(float)) for x in self._stretches]  # type: ignore[arg-type]
             self._count_customers(values)
             self._count_moves()
             by_move = [own[move.rate] for x, own in zip(self._stretches, values, strict=True) for move in x.piece.moves]
-            self._require_fit(self._joined(by_move, 2))
+            self._require_fit(rates := self._joined(by_move, 1))
+        self._arbitrary_rates = rates[:, 0]
+
+    @functools.cached_property
+    def service_by_phase(self) -> str:
+        """Two states, in words, that have as many present and several in service, who leave at other rates; or none."""
+        leaving = np.where(self.possible & np.isin(self.pool, (IN_SERVICE, ANYONE)), self._arbitrary_rates, 0)
+        rates, states = np.bincount(self.source, leaving, len(self.n)), np.flatnonzero(self.timed & (self.serving > 1))
+        states = states[np.lexsort((self.present[states], self.serving[states]))]
+        first, second = states[:-1], states[1:]
+        same = (self.serving[first] == self.serving[second]) & (self.present[first] == self.present[second])
+        differing = np.flatnonzero(same & ~np.isclose(rates[first], rates[second], rtol=ALIKE, atol=0))
+        return next((f"{self._name(first[i])} and {self._name(second[i])}" for i in differing), "")
 
     def rates(self, levels: PiecewiseLevels) -> Series:
         """Of each move, in the lanes of a chain."""
@@ -73,25 +86,22 @@ class Census:
         return scattered(rates, places, (self._firsts[-1], lanes))
 
     def _count_customers(self, values: Sequence[Sequence[Series | float]]) -> None:
-        present, waiting, self.timed = (
-            np.zeros(len(self.n), int),
-            np.zeros((len(self.n), 2)),
-            np.zeros(len(self.n), bool),
-        )
+        present, waiting, self.timed = (np.zeros(len(self.n), kind) for kind in (int, float, bool))
         for (piece, n, states), own in zip(self._stretches, values, strict=True):
             if piece.present:
+                if piece.reads_parameters(term := dict(piece.expectations)[WAITING]):
+                    state = self._name(states[0])
+                    raise ValueError(f"in {state}, in_service depends on a real parameter; declare that as an int")
                 present[states], self.timed[states] = piece.present[0] * n + piece.present[1], True
-                waiting[states] = own[dict(piece.expectations)[WAITING]]
-        serving = present[:, None] - waiting
-        for state in np.flatnonzero(serving[:, 0] != serving[:, 1])[:1]:
-            raise ValueError(f"in {self._name(state)}, in_service depends on a real parameter; declare that as an int")
-        for state in np.flatnonzero((serving[:, 0] % 1 != 0) | (serving[:, 0] < 0) | (waiting[:, 0] < 0))[:1]:
+                waiting[states] = np.ravel(own[term])
+        serving = present - waiting
+        for state in np.flatnonzero((serving % 1 != 0) | (serving < 0) | (waiting < 0))[:1]:
             raise ValueError(
-                f"in {self._name(state)}, in_service gives {serving[state, 0]:g}, but must give a whole number from 0 "
+                f"in {self._name(state)}, in_service gives {serving[state]:g}, but must give a whole number from 0 "
                 f"to the {present[state]} present, as min(n, servers) does"
             )
         settled = self._settled[self.phase, self.n]
-        self.present, self.serving = present[settled], serving[settled, 0].astype(int)
+        self.present, self.serving = present[settled], serving[settled].astype(int)
 
     def _count_moves(self) -> None:
         pools = {name: POOLS.index(pool) for name, pool in self.discipline.leavers}

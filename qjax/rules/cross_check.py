@@ -46,7 +46,7 @@ def _differs(reader: Reader, piece: Piece, n: int) -> bool:
 def _effects(reader: Reader, piece: Piece, n: int) -> Counter[Hashable]:
     """The rate of each move, the expectations and N at one level, for parameters that are nothing special."""
     assert piece.program is not None
-    leaves = [_arbitrary(kind.shape, i) for i, kind in enumerate(reader.types)]
+    leaves = [arbitrary(kind.shape, i) for i, kind in enumerate(reader.types)]
     with on_numpy():
         values = [np.asarray(x).item() for x in over_lanes(piece.program, [*leaves, np.array([float(n)])])]
     effects = Counter[Hashable]({name: values[term] for name, term in piece.expectations})
@@ -56,6 +56,6 @@ def _effects(reader: Reader, piece: Piece, n: int) -> Counter[Hashable]:
     return effects
 
 
-def _arbitrary(shape: tuple[int, ...], seed: int) -> Floats:
+def arbitrary(shape: tuple[int, ...], seed: int) -> Floats:
     """Different numbers between 0 and 1, in one lane. Importing NumPy's random numbers takes as long as a solve."""
     return np.sin(np.arange(math.prod(shape)) + 1 + seed / 7).reshape(*shape, 1) ** 2

@@ -17,6 +17,8 @@ Moves: TypeAlias = Iterable[tuple[Any, ...]]  # each (level, phase, rate), or (l
 SERVED = "served"  # the name of the move by which a customer leaves served
 # Methods that are averaged as expectations are, in a chain that declares its customers. None is a measure itself.
 WAITING, JOINING, FINISHING = "_customers_waiting", "_customers_joining", "_customers_finishing"
+# And those from which a built-in model's measures are found again, once a subclass has changed its rules.
+RECOUNTS = tuple(f"_recount_{what}" for what in ("busy", "served", "lost", "offered", "delayed"))
 
 
 def expectation(method: Method) -> Method:

@@ -70,6 +70,12 @@ class Piece:
         """Whether no value does."""
         return not any(growth.degree for growth in self.growth)
 
+    def reads_parameters(self, value: int) -> bool:
+        """Whether one of its values depends on a real parameter."""
+        if self.program is None or self.growth[value].known is not None:
+            return False
+        return any(i < len(self.program.inputs) - 1 for i in self.program.giving(value).inputs_read())
+
     def formulas(self) -> Iterator[tuple[object, ...]]:
         """Each move and expectation, as plain data, with the formula of its value."""
         uses = [((move.level, move.relative, move.target, move.flow), move.rate) for move in self.moves]

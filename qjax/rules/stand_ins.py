@@ -130,6 +130,8 @@ def known_zero(term: Term) -> Flags | bool:
 
 def _apply(function: Callable[..., Term], *operands: Term, **options: Term) -> Term:
     values, options = value_of(operands), {name: value_of(x) for name, x in options.items()}
+    if function in (np.add, np.subtract) and all(getattr(x, "dtype", type(x)) == np.dtype(bool) for x in values):
+        values = [1 * x for x in values]  # a sum of flags counts them
     if function in (np.shape, np.ndim, np.size):
         return function(*values, **options)
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((values, options))):

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TypeVar
 
@@ -11,15 +11,14 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from qjax.backend.arrays import on_numpy, working_dtype
+from qjax.backend.arrays import on_numpy
 from qjax.backend.jaxprs.program import ArrayType, digest_of, digest_text
 from qjax.backend.shapes import Integers
-from qjax.core.lanes import leaf_ranks
-from qjax.core.record import EDITIONS, Record
-from qjax.core.watch import Watch
 from qjax.rules.declaration import expectations_of
 from qjax.rules.exploration import TooManyStates, explore
 from qjax.rules.landmarks import landmarks_of
+from qjax.rules.one_state import require_each_state_alone, spread_over
+from qjax.rules.readings import RuleReading, Shapes
 from qjax.rules.stand_ins import StandIn
 from qjax.rules.system_rules import RuleError, explaining, made_up
 from qjax.rules.transition_table import Excerpt, Rulebook, TransitionTable
@@ -28,6 +27,7 @@ from qjax.rules.variables import Positions, checked_variables
 FIRST_STATES = 4096  # in the first table, from the unbounded variables alone
 DEEPEST_FIRST_CUT = 32  # enough for a load of about 0.35
 MOST_KEPT = 2**21  # states, in the tables of all systems; each takes about a kilobyte
+SAMPLED_STATES, MOST_SAMPLES = 4096, 8  # of a table, and of how many, if the rules must be tried at each call
 NEAR, FAR = 4096, 2**30  # rules are tried at each value of an unbounded variable up to the first, and at some beyond
 
 T = TypeVar("T", TransitionTable, Excerpt)
@@ -37,19 +37,18 @@ _lock = threading.RLock()
 _kept: OrderedDict[tuple["StateSpace", Hashable], TransitionTable | Excerpt] = OrderedDict()
 
 
-class StateSpace:
+class StateSpace(RuleReading):
     """The states of the systems that share their class, integers and options.
 
     Attributes:
         unbounded: the numbers of the variables that are.
-        blank: such a system, with no values for its real parameters.
     """
 
-    def __init__(self, layout: PyTreeDef, shapes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> None:
-        self.blank = jax.tree.unflatten(layout, [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes])
+    def __init__(self, layout: PyTreeDef, shapes: Shapes, dtype: np.dtype) -> None:
+        super().__init__(layout, shapes, dtype)
         build = functools.partial(jax.tree.unflatten, layout)
         self._made_up = build([StandIn(x) for x in made_up(shapes)])
-        with explaining("variables"):
+        with self.calling_rules(), explaining("variables"):
             given = self._made_up.variables()
         self.variables = checked_variables(given)
         types = [ArrayType(shape, dtype) for shape in shapes]
@@ -58,7 +57,7 @@ class StateSpace:
         depth = int(np.clip(round(FIRST_STATES ** (1 / max(len(self.unbounded), 1))), 3, DEEPEST_FIRST_CUT))
         self.first_cuts: Cuts = (depth,) * len(self.unbounded)
         self._start = np.zeros((len(self.variables), 1), int)
-        self._watch = Watch(type(self.blank))
+        self._samples: deque[tuple[Positions, str]] = deque(maxlen=MOST_SAMPLES)
         self._refusals: dict[Hashable, str] = {}
         self._readings: dict[Hashable, tuple[Callable[[StateSpace], Excerpt | None], str]] = {}
 
@@ -78,20 +77,16 @@ class StateSpace:
         self._readings[key] = (lambda other: other.excerpt(key, states)), excerpt.digest if excerpt else ""
         return excerpt
 
-    def is_current(self, read_again: Callable[[], "StateSpace"], reread: bool) -> bool:
-        """Whether the rules still compute what they did, wherever they have been read."""
-        if not (reread or self._watch.alarmed()):
-            return True
-        if self._refusals and self._watch.alarmed():
+    def _passes_its_samples(self) -> bool:
+        if StateSpace(self.layout, self.shapes, self.dtype)._outline != self._outline:
             return False
-        try:
-            again = read_again()
-            readings = list(self._readings.values())
-            if again._outline != self._outline or any(getattr(read(again), "digest", "") != x for read, x in readings):
-                return False
-        except ValueError:  # it is raised again when the rules are needed
+        return all(self.rules.read(states).digest == digest for states, digest in list(self._samples))
+
+    def _takes_over(self, again: "StateSpace") -> bool:
+        readings = list(self._readings.values())
+        if again._outline != self._outline or any(getattr(read(again), "digest", "") != x for read, x in readings):
             return False
-        self._watch = Watch(type(self.blank))
+        self._refusals, self._samples = again._refusals, again._samples
         return True
 
     @property
@@ -104,12 +99,13 @@ class StateSpace:
             raise TooManyStates(refusal)
         tops = np.array([0 if x.values is None else x.size - 1 for x in self.variables])
         tops[self.unbounded] = cuts
-        with jax.ensure_compile_time_eval(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with _on_plain_numbers():
             try:
                 states = explore(self._made_up, self.variables, starts, tops)
             except TooManyStates as error:
                 self._refusals[cuts, starts.tobytes()] = str(error)
                 raise
+        self.require_each_state_alone(states)
         table = TransitionTable(self.rules.read(states), tops)
         if len(table.strays) and not any(kind.shape for kind in self.rules.types):  # an array may hold a 0 to stop it
             with on_numpy():
@@ -118,25 +114,24 @@ class StateSpace:
             table.raise_for_rates(1.0 * (rates > 0))
         return table
 
+    def require_each_state_alone(self, states: Positions) -> None:
+        """Raise if a rule mixes some of these states."""
+        with _on_plain_numbers():
+            require_each_state_alone(self._made_up, self.variables, self.rules.expectations, states)
+
     def _keeping(self, key: Hashable, make: Callable[[], T]) -> T:
         with _lock:
             if (self, key) not in _kept:
-                with self._calling_rules():
-                    _kept[self, key] = make()
+                with self.calling_rules():
+                    _kept[self, key] = made = make()
+                with self.calling_rules():  # only now is it known all that they lead to
+                    if self.needs_samples:
+                        some = spread_over(made.states, SAMPLED_STATES)
+                        self._samples.append((some, self.rules.read(some).digest))
                 while len(_kept) > 1 and sum(x.states.shape[1] + 256 for x in _kept.values()) > MOST_KEPT:
                     _kept.popitem(last=False)
             _kept.move_to_end((self, key))
             return _kept[self, key]  # type: ignore[return-value]
-
-    @contextlib.contextmanager
-    def _calling_rules(self) -> Iterator[None]:
-        """What the rules change by running, such as a cache of their own, is no alarm."""
-        quiet = not self._watch.alarmed()
-        try:
-            yield
-        finally:
-            if quiet:
-                self._watch = Watch(type(self.blank))
 
     @functools.cached_property
     def flows(self) -> tuple[str, ...]:
@@ -165,26 +160,11 @@ class StateSpace:
         return digest_of((self._outline, table.excerpt.digest, [x and x.digest for x in far]))
 
 
-@functools.lru_cache(maxsize=1024)
-def _space(layout: PyTreeDef, shapes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> StateSpace:
-    return StateSpace(layout, shapes, dtype)
+@contextlib.contextmanager
+def _on_plain_numbers() -> Iterator[None]:
+    """For calling the rules with made-up parameters, whatever the caller is tracing or has set."""
+    with jax.ensure_compile_time_eval(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
-def space_of_tile(tile: Record) -> StateSpace:
-    leaves, layout = jax.tree.flatten(tile)
-    return _space(layout, tuple(x.shape[:-1] for x in leaves), working_dtype())
-
-
-def space_of(system: Record, *, reread: bool = False) -> StateSpace:
-    """For a system that is no tile.
-
-    If something that its rules can reach has changed, or if `reread`, they are read again. Unless they then compute
-    all that they did, their class gets a new edition, which leaves behind its tables and all that was compiled for it.
-    """
-    (leaves, layout), cls = jax.tree.flatten(system), type(system)
-    shapes = tuple(x.shape[-rank:] if rank else () for x, rank in zip(leaves, leaf_ranks(system), strict=True))
-    space = _space(layout, shapes, working_dtype())
-    if space.is_current(lambda: StateSpace(layout, shapes, working_dtype()), reread):
-        return space
-    EDITIONS[cls] = EDITIONS.get(cls, 0) + 1
-    return _space(jax.tree.structure(system), shapes, working_dtype())
+space_of, space_of_tile = StateSpace.of, StateSpace.of_tile

@@ -4,33 +4,25 @@ import functools
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from types import MethodType
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
 from jax import Array
-from jax.tree_util import PyTreeDef
 
-from qjax.backend.arrays import working_dtype
-from qjax.backend.jaxprs.growth import Growth, trends_of
-from qjax.backend.jaxprs.program import ArrayType, digest_of, digest_text
+from qjax.backend.jaxprs.growth import trends_of
+from qjax.backend.jaxprs.program import digest_of, digest_text
 from qjax.backend.shapes import Flags, Integers, Lanes
-from qjax.core.kinds import Interval
-from qjax.core.lanes import lane_marks, leaf_kinds, leaf_ranks
-from qjax.core.names import PastLimit
-from qjax.core.record import EDITIONS
-from qjax.core.watch import Watch, is_users_class
+from qjax.core.lanes import leaf_kinds
 from qjax.markov.graph import classes_of, pattern_of_times
 from qjax.rules.averages import Columns
-from qjax.rules.cross_check import is_misread
-from qjax.rules.declaration import Rules, expectations_of, other_inputs, rule_inputs, settles_in, tallies_of
+from qjax.rules.declaration import RECOUNTS, Rules, settles_in
 from qjax.rules.discipline import Discipline, discipline_of
 from qjax.rules.pieces import Piece, name_state
 from qjax.rules.reachable import read_where_reached
 from qjax.rules.reading import Reader
 from qjax.rules.recurrence import Support, support
-from qjax.rules.vanishing import MAX_PHASES, in_unit_steps
+from qjax.rules.vanishing import in_unit_steps
 
 MOST_UNROLLED = 80  # entries in a level's inverse and first-passage matrix; beyond, full matrices are quicker
 MOST_MOVES = 160  # unrolled, more take over ten seconds to compile
@@ -80,7 +72,7 @@ class Structure:
         So it ignores the order of a state's moves and of a label's letters, which may be that of a set.
         """
         labels = [sorted(digest_text(phase)) for phase in self.phases]
-        pieces = [(p.phase, p.low, p.high, p.present, sorted(map(digest_text, p.formulas()))) for p in self.pieces]
+        pieces = [(p.phase, p.low, p.high, p.present, _formulas_of(p)) for p in self.pieces]
         customers = [tuple(self.discipline)] if self.discipline else []
         return digest_of((labels, sorted(self.flows), self.discrete, self.states.tobytes(), pieces, *customers))
 
@@ -174,75 +166,9 @@ class MarkovChain:
     lanes: Lanes  # 0, or NaN in a lane that is switched off
     structure: Structure = field(metadata={"static": True})
 
-    @classmethod
-    def of(cls, tile: Rules) -> "MarkovChain":
-        leaves, layout = jax.tree.flatten(tile)
-        reading = _reading(type(tile), layout, tuple(x.shape[:-1] for x in leaves), working_dtype())
-        return cls(rule_inputs(tile), lane_marks(tile), reading.structure)
 
-
-def structure_of(rules: Rules, *, reread: bool = False) -> Structure:
-    """The structure of a model that is no tile, for all the values of its real parameters.
-
-    A user's rules are read again if something that they can reach has changed, or if `reread`. If they then compute
-    anything else, their class gets a new edition, which leaves behind all that was compiled for it.
-    """
-    leaves, layout = jax.tree.flatten(rules)
-    shapes = [()] * len(leaves)
-    if not all(type(leaf) is float for leaf in leaves):
-        shapes = [x.shape[-rank:] if rank else () for x, rank in zip(leaves, leaf_ranks(rules), strict=True)]
-    cls, key = type(rules), (layout, tuple(shapes), working_dtype())
-    reading = _reading(cls, *key)
-    if reading.watch is None or not (reread or reading.watch.alarmed()):
-        return reading.structure
-    if (again := _read(*key)).digest == reading.structure.digest and again.phases == reading.structure.phases:
-        reading.watch = Watch(cls)
-        return reading.structure
-    EDITIONS[cls] = EDITIONS.get(cls, 0) + 1
-    return _reading(cls, jax.tree.structure(rules), *key[1:]).structure
-
-
-@dataclass
-class _Reading:
-    structure: Structure
-    watch: Watch | None  # None for a built-in model
-
-
-@functools.lru_cache(maxsize=16_384)
-def _reading(cls: type[Rules], layout: PyTreeDef, shapes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> _Reading:
-    structure = _read(layout, shapes, dtype)
-    return _Reading(structure, Watch(cls) if is_users_class(cls) else None)
-
-
-def first_reading(
-    layout: PyTreeDef, shapes: tuple[tuple[int, ...], ...], dtype: np.dtype
-) -> tuple[Rules, Reader, list[Piece]]:
-    """A chain with no values, its reader, and its pieces. Those that a span of levels cannot read have a fault."""
-    blank = jax.tree.unflatten(layout, [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes])
-    positive = [isinstance(kind, Interval) and kind.low >= 0 and not kind.holds(0) for kind in leaf_kinds(blank)]
-    discipline_of(blank)  # a fault in it is told before any that it leads to
-    phases, expectations = _checked(blank.phases), (*expectations_of(type(blank)), *tallies_of(blank))
-    count, build = other_inputs(blank) or (0, functools.partial(jax.tree.unflatten, layout))
-    if count:
-        shapes, positive = ((),) * count, [False] * count
-    reader = Reader(
-        build,
-        [ArrayType(shape, dtype) for shape in shapes],
-        [Growth(positive=known) for known in positive],
-        {phase: i for i, phase in enumerate(phases)},
-        expectations,
-        dtype,
-    )
-    written = reader.pieces()
-    cls: type = type(blank)
-    if is_users_class(cls) and is_misread(reader, written):
-        reader = replace(reader, integers_only=True)
-        written = reader.pieces()
-    return blank, reader, written
-
-
-def _read(layout: PyTreeDef, shapes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> Structure:
-    blank, reader, written = first_reading(layout, shapes, dtype)
+def structure_from(blank: Rules, reader: Reader, written: list[Piece]) -> Structure:
+    """From a chain's first pieces. Those that have a fault are read level by level, if they can be reached."""
     discipline, expectations, phases = discipline_of(blank), tuple(reader.expectations), tuple(reader.phases)
 
     def name(n: int, phase: int) -> str:
@@ -270,16 +196,9 @@ def _read(layout: PyTreeDef, shapes: tuple[tuple[int, ...], ...], dtype: np.dtyp
     return Structure(*chain, expectations, signed, discipline, settled)
 
 
-def _checked(phases: Any) -> tuple[Hashable, ...]:
-    if isinstance(phases, MethodType):
-        raise ValueError("phases is a method; put @property above it")
-    if isinstance(phases, str) or not hasattr(phases, "__iter__"):
-        raise ValueError(f'phases must be a sequence of labels, such as ("up", "down"), not {phases!r}')
-    if (count := len(phases) if hasattr(phases, "__len__") else len(phases := tuple(phases))) > MAX_PHASES or not count:
-        raise (PastLimit if count else ValueError)(f"a chain may have 1 to {MAX_PHASES} phases, not {count:,}")
-    if not all(isinstance(phase, Hashable) for phase in phases) or len(set(phases)) < count:
-        raise ValueError(f"phases must be different, hashable labels, not {phases!r}")
-    return tuple(phases)
+def _formulas_of(piece: Piece) -> list[str]:
+    """Without the counts that follow from the others, which stores of earlier releases lack."""
+    return sorted(digest_text(formula) for formula in piece.formulas() if formula[0] not in RECOUNTS)
 
 
 def _extent(states: Flags, finite: bool, settled: int, size: int) -> tuple[int, int, Flags]:

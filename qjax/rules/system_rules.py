@@ -15,7 +15,7 @@ from qjax.core.names import unknown
 from qjax.core.watch import is_installed
 from qjax.rules.pieces import SourceLine
 from qjax.rules.stand_ins import NeedsNumber, StandIn, Term, known_zero, value_of
-from qjax.rules.variables import Move, PerState, Positions, States, StateVariable, name_values
+from qjax.rules.variables import Move, PerState, Positions, States, StateVariable, as_condition, name_values
 
 _NO_PLAIN_PARAMETERS = (
     "needs a plain number, but a real parameter stands for all its values. In a rate write np.where, np.minimum or "
@@ -130,7 +130,7 @@ def _plain(value: PerState, what: str, place: SourceLine | str) -> PerState:
             f"in {place}, {what} depends on a real parameter, which only the rate may; "
             "put np.where(condition, rate, 0) in the rate, or declare the parameter as an `int`"
         )
-    return np.asarray(value) if what == "when" else value
+    return as_condition(value) if what == "when" else value
 
 
 def _as_array(value: PerState, variable: StateVariable) -> np.ndarray:

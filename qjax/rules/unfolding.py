@@ -6,26 +6,24 @@ needs n as a plain integer is read when a state of it is first reached. It is fo
 
 import functools
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
-from jax.tree_util import PyTreeDef
 
 from qjax.backend import dual
-from qjax.backend.arrays import scattered, working_dtype, xp
+from qjax.backend.arrays import scattered, xp
 from qjax.backend.shapes import Flags, Floats, Integers, Series
-from qjax.core.watch import Watch, is_users_class
 from qjax.markov.graph import reached_from
 from qjax.markov.network import totals
 from qjax.rules.declaration import Rules
 from qjax.rules.exploration import TooManyStates
 from qjax.rules.pieces import Piece, Transition, name_state
+from qjax.rules.reading import Reader
 from qjax.rules.runs import Runs
-from qjax.rules.structure import first_reading
 from qjax.rules.validity import most_probability
 from qjax.rules.variables import MOST_STATES, Positions
 
@@ -52,13 +50,17 @@ class _Walks(NamedTuple):
 class Unfolding:
     """The rules of the chains that share their class, integers and options."""
 
-    def __init__(self, layout: PyTreeDef, shapes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> None:
-        blank, reader, self._pieces = first_reading(layout, shapes, dtype)
+    def __init__(
+        self,
+        blank: Rules,
+        reader: Reader,
+        pieces: list[Piece],
+        calling_rules: Callable[[], AbstractContextManager[None]],
+    ) -> None:
         self.phases, self.discrete, self.expectations = tuple(reader.phases), blank.discrete_time, reader.expectations
-        self.vanishes = any(piece.present is None and not piece.fault for piece in self._pieces)
-        self._runs, self._unread = Runs(reader, blank), {piece for piece in self._pieces if piece.fault}
-        self._lock, self._type = threading.Lock(), type(blank)
-        self.watch = Watch(self._type) if is_users_class(self._type) else None
+        self.vanishes = any(piece.present is None and not piece.fault for piece in pieces)
+        self._pieces, self._runs, self._unread = pieces, Runs(reader, blank), {x for x in pieces if x.fault}
+        self._lock, self._calling_rules = threading.Lock(), calling_rules
 
     @property
     def flows(self) -> list[str]:
@@ -83,7 +85,8 @@ class Unfolding:
                     raise piece.fault  # type: ignore[misc]
                 if not faulty:
                     return Unfolded(self, self._pieces, reached, longest)
-                self._read(faulty, top)
+                with self._calling_rules():
+                    self._read(faulty, top)
 
     def _reached(self, top: int, starts: Positions) -> Flags:
         """By level and phase."""
@@ -113,7 +116,6 @@ class Unfolding:
                 self._unread.add(pieces[-1])
         self._pieces = pieces
         self._runs.empty_caches()
-        self.watch = self.watch and Watch(self._type)  # what the rules change by running is no alarm
 
 
 def _levels(piece: Piece, top: int) -> Integers:
@@ -231,16 +233,3 @@ def _spans(pieces: Sequence[Piece], numbers: Integers) -> Iterator[_Span]:
         n = _levels(piece, len(numbers) - 1)
         if (n := n[numbers[n, piece.phase] >= 0]).size:
             yield _Span(piece, n, numbers[n, piece.phase])
-
-
-_unfolding = functools.lru_cache(maxsize=1024)(lambda _, *key: [Unfolding(*key)])
-
-
-def unfolding_of(tile: Rules) -> Unfolding:
-    """A user's rules are read again if something that they can reach has changed."""
-    leaves, layout = jax.tree.flatten(tile)
-    key = layout, tuple(x.shape[:-1] for x in leaves), working_dtype()
-    kept = _unfolding(type(tile), *key)
-    if kept[0].watch and kept[0].watch.alarmed():
-        kept[0] = Unfolding(*key)
-    return kept[0]

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -10,9 +9,8 @@ from qjax.backend.arrays import epsilon, on_numpy, xp
 from qjax.backend.loops import every
 from qjax.backend.shapes import Mask, Real
 from qjax.numerics.matrices import total
-from qjax.rules.declaration import Rules
 from qjax.rules.pieces import Piece, name_state
-from qjax.rules.structure import Structure, structure_of
+from qjax.rules.structure import Structure
 
 EVERY_LEVEL = 2**16  # how far into a piece the search for a bad rate looks at every level; it takes a millisecond
 
@@ -30,9 +28,9 @@ def are_allowed(piece: Piece, values: Sequence[Real], structure: Structure, like
     return every(tests)
 
 
-def raise_for_bad_rates(rules: Rules) -> None:
-    """Raise a `ValueError` for the lowest state whose rates are not allowed, in a prepared chain at one point."""
-    structure, leaves, faults = structure_of(rules), [np.asarray(x, float) for x in jax.tree.leaves(rules)], []
+def raise_for_bad_rates(structure: Structure, given: Sequence[Array]) -> None:
+    """Raise a `ValueError` for the lowest state whose rates are not allowed, given a chain's leaves at one point."""
+    leaves, faults = [np.asarray(x, float) for x in given], []
     with on_numpy():
         for piece in structure.pieces:
             levels = structure.samples(piece, EVERY_LEVEL).astype(float)

@@ -157,7 +157,7 @@ class _Labels(np.ndarray):
                 message = f"{self.variable.name} is never {other!r}; did you mean {by_lowercase[near]!r}?"
                 warnings.warn(message, stacklevel=3)
         whole = np.fromiter([other], object).reshape(()) if isinstance(other, tuple) else other
-        return np.asarray(self) == (np.asarray(whole) if isinstance(whole, _Labels) else whole)
+        return (np.asarray(self) == (np.asarray(whole) if isinstance(whole, _Labels) else whole)).view(_Numbers)
 
     def __eq__(self, other: object) -> np.ndarray:  # type: ignore[override]
         return self._equals(other)
@@ -166,28 +166,45 @@ class _Labels(np.ndarray):
         return ~self._equals(other)
 
 
-class _Wholes(np.ndarray):
-    """Whole numbers in many states. A product or a power that 64 bits cannot hold comes out as floats."""
+class _Numbers(np.ndarray):
+    """Numbers or flags in many states, with Python's arithmetic where NumPy's would surprise.
+
+    A product or a power that 64 bits cannot hold comes out as floats, and a sum of flags counts them.
+    """
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *operands: PerState, **options: PerState) -> PerState:  # type: ignore[override]
-        operands = tuple(map(_unwrapped, operands))
+        of_flags = method == "__call__" and all(map(_is_flag, operands))
+        operands = tuple(map(as_condition if of_flags and function in _LOGICAL else _unwrapped, operands))
         options = {name: tuple(map(_unwrapped, x)) if name == "out" else _unwrapped(x) for name, x in options.items()}
+        if of_flags and function in (np.add, np.subtract):
+            return function(*operands, dtype=int).view(_FlagCount if function is np.add else _Numbers)
         if function in (np.bitwise_and, np.bitwise_or) and _mixes_conditions_and_counts(operands):
             warnings.warn(_NO_BRACKETS, stacklevel=2)
-        result = getattr(function, method)(*operands, **options)
-        if not _is_whole(result):
+        if type(result := getattr(function, method)(*operands, **options)) is not np.ndarray:
             return result
-        if method == "__call__" and function in _GROWING:
+        if method == "__call__" and function in _GROWING and result.dtype.kind == "i":
             rough = _GROWING[function](np.asarray(operands[0], float), *operands[1:])
-            if np.abs(rough).max(initial=0) >= 2.0**62:
-                return rough
-        return result.view(_Wholes)
+            result = rough if np.abs(rough).max(initial=0) >= 2.0**62 else result
+        return result.view(_FlagCount if of_flags and function is np.multiply else _Numbers)
 
     def __array_function__(self, function: PerState, types: PerState, args: PerState, options: PerState) -> PerState:
         result = super().__array_function__(function, types, args, options)
-        return result.view(_Wholes) if _is_whole(result) else result
+        return result.view(_Numbers) if type(result) is np.ndarray and result.dtype.kind in "biuf" else result
 
 
+class _FlagCount(_Numbers):
+    """A sum of flags. As a condition it holds where some of them does."""
+
+
+def as_condition(x: PerState) -> np.ndarray:
+    return np.asarray(x, bool if isinstance(x, _FlagCount) else None)
+
+
+def _is_flag(x: PerState) -> bool:
+    return isinstance(x, bool | _FlagCount) or getattr(x, "dtype", None) == np.dtype(bool)
+
+
+_LOGICAL = np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert
 _GROWING: dict[np.ufunc, np.ufunc] = {np.left_shift: np.ldexp}
 _GROWING |= {function: function for function in (np.multiply, np.power, np.square)}
 
@@ -202,11 +219,7 @@ def _mixes_conditions_and_counts(operands: Sequence[PerState]) -> bool:
 
 
 def _unwrapped(x: PerState) -> PerState:
-    return x.view(np.ndarray) if isinstance(x, _Wholes) else x
-
-
-def _is_whole(x: object) -> bool:
-    return type(x) is np.ndarray and x.dtype.kind == "i"
+    return x.view(np.ndarray) if isinstance(x, _Numbers) else x
 
 
 class States:
@@ -220,8 +233,9 @@ class States:
             if not variable.is_number:
                 values = values.view(_Labels)
                 vars(values).update(variable=variable)
-            elif _is_whole(values):
-                values = values.astype(float) if variable.name in floats else values.view(_Wholes)
+            else:
+                as_floats = variable.name in floats and values.dtype.kind == "i"
+                values = (values.astype(float) if as_floats else values).view(_Numbers)
             values.flags.writeable = False
             vars(self)[variable.name] = values
 

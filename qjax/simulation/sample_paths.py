@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qjax.analysis.chain import MarkovModel, measures_from
+from qjax.analysis.built_in import keeps_its_rules
+from qjax.analysis.chain import Chain, measures_from
 from qjax.analysis.walk import Walk
 from qjax.backend.arrays import epsilon
 from qjax.backend.loops import select
@@ -250,10 +251,10 @@ class ManyServers:
 
 def process_of(model: Model) -> Process[Any, Any]:
     """The sample paths of a prepared model at one point."""
-    if isinstance(model, PhaseTypeQueue):
+    if isinstance(model, PhaseTypeQueue) and keeps_its_rules(type(model)):
         return PhasedServers(model, BLOCK)
-    if isinstance(model, MarkovModel):
-        return JumpChain(BlockWalk(model) if isinstance(model, QBD) else Walk(model))
+    if isinstance(model, Chain):
+        return JumpChain(BlockWalk(model) if isinstance(model, QBD) and keeps_its_rules(type(model)) else Walk(model))
     leaves, tile = split(model)
     queue = tile([jnp.reshape(leaf, 1) for leaf in leaves])
     if isinstance(queue, DeterministicBalking | GeneralService):

@@ -47,6 +47,8 @@ class _Atlas:
     def read_at(self, wanted: Integers) -> None:
         waiting = np.flatnonzero(~self.read[: len(self)]) if len(self) < 2 * self._count + READ_AHEAD else wanted[:0]
         wanted = np.union1d(wanted[~self.read[wanted]], waiting[-READ_AHEAD:])
+        if (self._count + len(wanted)).bit_length() > self._count.bit_length():  # each time that their number doubles
+            self._space.require_each_state_alone(self.states[np.union1d(wanted, np.flatnonzero(self.read))].T)
         self._count += len(wanted)
         wanted = np.resize(wanted, 4 ** math.ceil(math.log(max(len(wanted), 16), 4)))  # jax.numpy compiles each length
         states = self.states[wanted].T

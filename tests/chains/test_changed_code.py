@@ -1,6 +1,7 @@
 """An edit to anything that a rule or a cost reads gives the new answer, in this process and in a store."""
 
 import sys
+import tracemalloc
 import types
 
 import numpy as np
@@ -11,7 +12,7 @@ from qjax.core.record import EDITIONS
 from qjax.models import MultiServer
 
 SOURCE = """
-import functools, typing
+import contextvars, functools, os, pathlib, typing
 import numpy as np
 import qjax
 
@@ -32,6 +33,30 @@ def imported():
     import settings_of_a_test
     return settings_of_a_test.SPEED
 
+class Config:
+    parameters = {{"speed": 2.0}}
+    __speed__ = 2.0
+
+FILE, CONTEXT = pathlib.Path(os.environ["FOLDER"], "speed"), contextvars.ContextVar("speed")
+FILE.write_text("2"), CONTEXT.set(2.0), os.environ.update(SPEED="2")
+
+def opened():
+    with open(str(FILE)) as file:
+        return float(file.read())
+
+def from_the_environment():
+    from os import getenv
+    return float(getenv("SPEED"))
+
+class Flow(qjax.System):
+    arrival_rate: qjax.Rate = 1
+    own = 2.0
+    def variables(self):
+        return dict(in_system=range(61))
+    def moves(self, s):
+        yield qjax.Move(self.arrival_rate, when=s.in_system < 60, in_system=s.in_system + 1)
+        yield qjax.Move({rate}, when=s.in_system > 0, in_system=s.in_system - 1)
+
 class Line(qjax.Chain):
     arrival_rate: qjax.Rate = 1
     own = 2.0
@@ -48,13 +73,22 @@ EDITS = {
     "a function's attribute": ("helper()", "helper.speed = 3.0"),
     "a function": ("helper()", "def helper(): return 3.0"),
     "an import": ("imported()", "import settings_of_a_test as s; s.SPEED = 3.0"),
-    "getattr": ("getattr(self, 'o' + 'wn'[:2])", "Line.own = 3.0"),
+    "getattr": ("getattr(self, 'o' + 'wn'[:2])", "Line.own = Flow.own = 3.0"),
+    "an attribute called parameters": ("Config.parameters['speed']", "Config.parameters['speed'] = 3.0"),
+    "an attribute with underscores": ("Config.__speed__", "Config.__speed__ = 3.0"),
+    "the environment": ("float(os.getenv('SPEED'))", "os.environ['SPEED'] = '3'"),
+    "a late import": ("from_the_environment()", "os.environ['SPEED'] = '3'"),
+    "a file": ("opened()", "FILE.write_text('3')"),
+    "a file of NumPy's": ("float(np.loadtxt(FILE.as_posix()))", "FILE.write_text('3')"),
+    "a context": ("CONTEXT.get()", "CONTEXT.set(3.0)"),
 }
 
 
 @pytest.fixture
-def notebook(monkeypatch):
+def notebook(monkeypatch, tmp_path):
     """Runs the source with some rate, and returns its names."""
+    monkeypatch.setenv("FOLDER", str(tmp_path))
+    monkeypatch.setenv("SPEED", "2")
     settings = types.ModuleType("settings_of_a_test")
     settings.SPEED = 2.0
     monkeypatch.setitem(sys.modules, settings.__name__, settings)
@@ -76,6 +110,69 @@ def test_a_solve_and_a_sweep_notice(notebook, edit, engine):
     np.testing.assert_allclose(means(), 1)
     exec(EDITS[edit][1], names)
     np.testing.assert_allclose(means(), 0.5)
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_a_system_and_a_transient_notice(notebook, edit):
+    def means():
+        return names["Flow"]().solve().mean_in_system, names["Line"]().transient(400.0).mean_in_system
+
+    names = notebook(EDITS[edit][0])
+    np.testing.assert_allclose(means(), 1)
+    exec(EDITS[edit][1], names)
+    np.testing.assert_allclose(means(), 0.5)
+
+
+def test_a_file_is_seen_in_a_rule_that_is_read_level_by_level(notebook):
+    names = notebook("{7: opened()}.get(n, 2.0)")
+    assert names["Line"]().pmf(9)[7] == pytest.approx(2.0**-8)
+    names["FILE"].write_text("4")
+    pmf = names["Line"]().pmf(9)
+    assert pmf[7] / pmf[6] == pytest.approx(0.25)
+
+
+def test_an_edit_that_only_a_later_period_reads_is_noticed():
+    speeds = {1: 2.0, 2: 2.0}
+
+    class Shifts(qjax.System):
+        shift: int = 1
+
+        def variables(self):
+            return {"busy": range(2)}
+
+        def moves(self, s):
+            yield qjax.Move(np.where(s.busy, speeds[self.shift], 1.0), busy=1 - s.busy)
+
+    def busy():
+        return Shifts().transient(50.0, schedule={"shift": qjax.Steps([1], [2])}).mean_busy
+
+    assert busy() == pytest.approx(1 / 3)
+    speeds[2] = 3.0
+    assert busy() == pytest.approx(1 / 4)
+
+
+def test_ordinary_rules_are_not_called_again_and_no_array_is_copied():
+    table, calls = np.full(2**20, 2.0), []
+
+    class Tabled(qjax.Chain):
+        capacity: int
+
+        def transitions(self, n, phase):
+            calls.append(None)
+            if n < self.capacity:
+                yield n + 1, phase, np.exp(0.0) if phase != "open" else 0
+            if n > 0:
+                yield n - 1, phase, table[0]
+
+    tracemalloc.start()
+    for capacity in range(1, 9):
+        Tabled(capacity).solve()
+    kept, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    count = len(calls)
+    assert Tabled(1).solve().mean_in_system == pytest.approx(1 / 3)
+    assert len(calls) == count
+    assert kept < table.nbytes
 
 
 @pytest.mark.parametrize("edit", EDITS)

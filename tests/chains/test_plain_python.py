@@ -11,7 +11,7 @@ import pytest
 from oracles import rules
 
 import qjax
-from qjax.rules.structure import structure_of
+from qjax.rules.chain_reading import structure_of
 
 SPEEDS = [0.6, 0.7, 0.9, 1.3]
 

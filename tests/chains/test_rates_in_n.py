@@ -7,8 +7,9 @@ import pytest
 from oracles import zoo
 
 from qjax.backend.arrays import on_numpy
+from qjax.rules.chain_reading import structure_of
 from qjax.rules.piecewise import FilledLevels
-from qjax.rules.structure import MarkovChain, structure_of
+from qjax.rules.structure import MarkovChain
 from qjax.rules.table import Table
 from qjax.rules.vectorised import VectorisedLevels
 
