@@ -28,6 +28,7 @@ from qjax.optimize.point import Outcome, best_at
 from qjax.optimize.search import Effort
 from qjax.sweeping.task import Task, TileTask, Variable
 from qjax.sweeping.user_functions import Function, UserProgram
+from qjax.sweeping.validity import Settings
 
 SEARCH_COMPILE = 5.0  # seconds for a search, whatever its queue
 SOLVES_IN_A_SEARCH = 7  # as many compiles of a solve as the search's copies of it, some with slopes, come to
@@ -126,6 +127,9 @@ class Optimising(Task):
     measures: tuple[str, ...]
     counts: tuple[tuple[str, int], ...]  # the padded counts that are not swept, which the cost sees as plain integers
     functions: tuple[tuple[str, Function], ...]  # if there are any, they are the measures
+
+    def choices(self, queue: Model) -> list[Settings]:
+        return self.goal.statics(queue)
 
     def for_structure(self, template: Model) -> "_OptimisingTiles":
         candidates = self.goal.candidates(template, dict(self.counts), self.functions)

@@ -20,11 +20,12 @@ from qjax.backend.jaxprs.program import ArrayType
 from qjax.backend.shapes import Floats, Scalar
 from qjax.core.kinds import Count, Interval, Padded, bound_for
 from qjax.core.laws import Law
-from qjax.core.model import LATER_MEMBERS, Model
+from qjax.core.model import LATER_MEMBERS, Model, rule_fault
 from qjax.core.names import ArgumentError
 from qjax.core.time_measures import times_among
 from qjax.optimize.box import Bounds, Box
 from qjax.sweeping.user_functions import Function, Named, UserProgram, padded_counts, traced
+from qjax.sweeping.validity import Settings, known_measures
 
 MAX_CHOICES = 10_000  # of the integers together; each is traced and searched apart
 
@@ -106,7 +107,7 @@ class Goal:
     def paths(self) -> list[str]:
         return [path for path, _ in (*self.bounds, *self.ranges)]
 
-    def statics(self, queue: Model) -> list[dict[str, int]]:
+    def statics(self, queue: Model) -> list[Settings]:
         """Every choice of the integers that change the queue's structure, and so perhaps its measures."""
         ranges = {path: values for path, values in self.ranges if _is_static(queue, path)}
         return [dict(zip(ranges, values, strict=True)) for values in itertools.product(*ranges.values())]
@@ -116,13 +117,13 @@ class Goal:
         return [("the cost", self.cost), *self.constraints]
 
     def candidates(self, model: Model, counts: Mapping[str, int | None], reported: Named = ()) -> list[Candidate]:
-        """Every choice of the integers for a prepared model.
+        """Every valid choice of the integers for a prepared model.
 
         `counts` is what the user's functions are to see of its padded counts. They see any others as arrays.
         """
         swept = tuple(path for path in padded_counts(model) if path not in counts and path not in self.paths)
         found = []
-        for values in self._integers():
+        for values in self._integers(model):
             leaves, statics, whole = _as_stored(model, values)
             seen = model.unchecked(statics), {**counts, **whole}, swept
             programs = (
@@ -136,16 +137,19 @@ class Goal:
     def jaxprs(
         self, model: Model, counts: Mapping[str, int | None]
     ) -> Iterator[tuple[Hashable, ClosedJaxpr, list[str]]]:
-        """For each choice of the integers: what is static about it, the user's functions, and the times they read."""
-        for values in self._integers():
+        """For each valid choice of the integers: what is static about it, the user's functions, and their times."""
+        for values in self._integers(model):
             leaves, statics, whole = _as_stored(model, values)
             seen = padded_counts(model) | dict(counts) | whole
             jaxpr, names = traced(self.functions, model.unchecked(statics), seen, ())
             yield (jax.tree.structure(leaves), *statics.items()), jaxpr, times_among(model, names)
 
-    def _integers(self) -> Iterator[dict[str, int]]:
+    def _integers(self, model: Model) -> Iterator[dict[str, int]]:
+        statics = [path for path, _ in self.ranges if _is_static(model, path)]
         for combination in itertools.product(*(values for _, values in self.ranges)):
-            yield dict(zip(dict(self.ranges), combination, strict=True))
+            values = dict(zip(dict(self.ranges), combination, strict=True))
+            if rule_fault(model.unchecked({path: values[path] for path in statics})) is None:
+                yield values
 
 
 def _as_stored(
@@ -159,7 +163,7 @@ def _as_stored(
     return leaves, statics, whole
 
 
-def shared_measures(queue: Model, statics: Sequence[Mapping[str, int]]) -> list[str]:
+def shared_measures(queue: Model, statics: Sequence[Mapping[str, object]]) -> list[str]:
     """The measures that the queue has with each of these choices."""
     first, *others = (queue.unchecked(choice).measures for choice in statics)
     return [name for name in first if all(name in measures for measures in others)]
@@ -210,7 +214,7 @@ def with_constants(queue: Model, constants: Mapping[str, object] | None) -> Mode
     if not constants:
         return queue
     for name in constants:
-        if _is_member(type(queue), str(name)) or name in queue.measures:
+        if _is_member(type(queue), str(name)) or name in known_measures(queue):
             raise ValueError(f"the constant {name} has a name that is taken; choose another")
     values = {name: _ANY_NUMBER.convert(name, value) for name, value in constants.items()}
     priced = object.__new__(with_parameters(type(queue), tuple(constants))).unchecked(vars(queue) | values)

@@ -1,5 +1,6 @@
 """The public entries to optimisation."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -9,6 +10,7 @@ import numpy as np
 import optax
 import pandas as pd
 import xarray as xr
+from jax import Array
 from numpy.typing import ArrayLike
 
 from qjax.analysis.system import System
@@ -26,11 +28,12 @@ from qjax.optimize.goal import Constraints, Function, Goal, named, shared_measur
 from qjax.optimize.optimum import Optimum
 from qjax.optimize.search import Effort
 from qjax.sweeping.design import Design, Grid, read_design
-from qjax.sweeping.labelling import labelled
+from qjax.sweeping.labelling import labelled, report
 from qjax.sweeping.measuring import Chosen, Measuring, fixed_counts
 from qjax.sweeping.plan import Plan
 from qjax.sweeping.samples import Sample
 from qjax.sweeping.sweep import execute, method_for, require_plain_queue
+from qjax.sweeping.validity import first_valid, measures_fault, screened
 
 Points: TypeAlias = Mapping[str, object] | pd.DataFrame | Sample | None
 
@@ -83,14 +86,17 @@ def minimize(
     if not isinstance(queue, Model):
         raise ArgumentError(f"the queue must be a model with its parameters given, not {queue!r}")
     goal = Goal.checked(queue, cost, over, subject_to)
-    if starts is None and isinstance(queue, System) and queue.choose_method(method) in ("elimination", "iteration"):
-        starts = TABLE_STARTS * max(len(goal.bounds), 1)
-    priced = with_constants(queue, constants).unchecked(goal.statics(queue)[0])
+    priced = with_constants(queue, constants)
     priced = priced.unchecked({path: 1.0 for path, x in priced.reals().items() if path in goal.paths and np.ndim(x)})
     priced = with_enough_phases(priced, dict(zip(goal.box.paths, goal.box.low, strict=True)))
-    if grid is not None or points is not None:
+    design = None if grid is None and points is None else read_design(priced, grid, points)
+    settings = itertools.chain([{}], design.all_settings() if design else ())
+    priced = first_valid(priced, (swept | choice for swept in settings for choice in goal.statics(queue)))
+    if starts is None and _is_solved_by_tables(priced if measures_fault(queue) else queue, method):
+        starts = TABLE_STARTS * max(len(goal.bounds), 1)
+    if design:
         effort = _effort(goal, optimizer, starts, many=not (isinstance(grid, Mapping) and not grid))
-        return _sweep(goal, priced, effort._replace(path_length=0), method, tol, grid, points, engine, **sweeping)
+        return _sweep(goal, priced, effort._replace(path_length=0), method, tol, design, engine, **sweeping)
     for name in sweeping:
         require_known(
             "argument", name, [*_SWEEPING, "subject_to", "constants", "optimizer", "starts", "method", "engine", "grid"]
@@ -103,6 +109,7 @@ def minimize(
     outcome = optimise(
         model, candidates, goal.box, tolerance(tol), priced.choose_method(method), effort, named_engine(engine)
     )
+    report({}, screened(priced, goal.statics(queue))[1])
     return Optimum(outcome, queue, tuple(name for name, _ in goal.constraints))
 
 
@@ -135,14 +142,22 @@ def trade_off(
     [5.0, 2.0]
     """
     require_plain_queue(queue)
-    meaning_of(with_constants(queue, options.get("constants")), measure)
     if (at_least is None) == (at_most is None):
         raise ArgumentError(f"give the levels of {measure} as either at_least or at_most")
     side, levels, sign = ("at_least", at_least, 1) if at_most is None else ("at_most", at_most, -1)
-    constraints = {measure: lambda q, s: sign * (getattr(s, measure) - getattr(q, side))} | dict(named(subject_to))
+
+    def surplus(q: Model, s: Solution) -> Array:
+        meaning_of(q, measure)  # here the integers are valid, so the measures are known
+        return sign * (getattr(s, measure) - getattr(q, side))
+
+    constraints = {measure: surplus} | dict(named(subject_to))
     options["constants"] = {**(options.get("constants") or {}), side: 0.0}
     options["grid"] = {**(options.get("grid") or {}), side: levels}
     return minimize(cost, queue, over, constraints, **options)
+
+
+def _is_solved_by_tables(queue: Model, method: str | None) -> bool:
+    return isinstance(queue, System) and queue.choose_method(method) in ("elimination", "iteration")
 
 
 def _effort(
@@ -163,15 +178,13 @@ def _sweep(
     effort: Effort,
     method: str | None,
     tol: float | None,
-    grid: Mapping[str, object] | None,
-    points: Points,
+    design: Design,
     engine: Engine | None,
     **rest: Any,
 ) -> xr.Dataset:
     for name in rest:
         require_known("argument", name, _SWEEPING)
     require_plain_queue(queue)
-    design = read_design(queue, grid, points)
     task = _task(goal, queue, design, effort, method, rest.pop("measures", None))
     return execute(queue, design, task, tol=tol, engine=engine, progress=rest.pop("progress", None), **rest)
 
@@ -184,7 +197,7 @@ def _task(
         if swept & {path, path.partition(".")[0]}:
             raise ValueError(f"{path} cannot be both swept and optimised")
     method = method_for(queue, design, method)
-    shared, counts = shared_measures(queue, goal.statics(queue)), fixed_counts(queue, swept)
+    shared, counts = shared_measures(queue, screened(queue, goal.statics(queue))[0]), fixed_counts(queue, swept)
     if measures is None:
         measures = [*shared, *next(goal.jaxprs(prepared(queue), dict(counts)))[2]]
     chosen = Measuring.checked(queue, method, measures, None)
@@ -209,7 +222,7 @@ def as_dataset(
 ) -> xr.Dataset:
     """The one optimum that `minimize` found with these arguments, labelled like those of a grid."""
     goal, design = Goal.checked(optimum._start, cost, over, subject_to), Grid(())
-    queue = with_constants(optimum._start, constants).unchecked(goal.statics(optimum._start)[0])
+    queue = first_valid(with_constants(optimum._start, constants), goal.statics(optimum._start))
     task = _task(
         goal,
         queue,

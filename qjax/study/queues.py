@@ -1,7 +1,8 @@
 """The queue of a study, from the values that are fixed and the names of those that vary."""
 
-from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any
+import itertools
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,9 @@ from qjax.core.model import Model
 from qjax.core.names import require_known
 from qjax.io.read.values import LARGEST_EXACT, LAW_EXAMPLES, holds_law, read_parameter, stand_in
 from qjax.study.grids import Range
+from qjax.sweeping.validity import FindFault, first_valid, measures_fault
 
-if TYPE_CHECKING:
-    pass
+MOST_ANCHORS = 10_000  # choices of the integers that are tried, so that a slip in a rule is soon told
 
 
 def build_queue(model: type[Model], given: Mapping[str, object], varied: Collection[str] = ()) -> Model:
@@ -61,13 +62,18 @@ def require_apart(varied: Collection[str], fixed: Collection[str], here: str, th
             raise ValueError(f"{path} cannot be given while {name} is in {here}; remove one of them")
 
 
-def anchored(queue: Model, values: Mapping[str, Any]) -> Model:
-    """The queue with each integer that varies at its least value: a chain's phases and measures may depend on them."""
-    least = {}
+def anchored(queue: Model, values: Mapping[str, Any], find_fault: FindFault = measures_fault) -> Model:
+    """The queue with the least valid values of the integers that vary, on which a chain's phases and measures depend.
+
+    A `Range`, or a tuple of two ends, stands for all the integers between them.
+    """
+    counts: dict[str, Sequence[int]] = {}
     for path, given in values.items():
         if isinstance(kind := queue.kind_of(path), Count) and not kind.padded:
             numbers = np.asarray([given.start, given.stop] if isinstance(given, Range) else given, float)
             numbers = numbers[np.abs(numbers) < LARGEST_EXACT]
-            if (possible := numbers[kind.holds(numbers)]).size:
-                least[path] = int(possible.min())
-    return queue.unchecked(least)
+            if possible := np.unique(numbers[kind.holds(numbers)]).astype(int).tolist():
+                between = range(possible[0], possible[-1] + 1)[:MOST_ANCHORS]
+                counts[path] = between if isinstance(given, Range | tuple) else possible
+    choices = (dict(zip(counts, choice, strict=True)) for choice in itertools.product(*counts.values()))
+    return first_valid(queue, itertools.islice(choices, MOST_ANCHORS), find_fault)

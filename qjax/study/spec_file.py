@@ -2,7 +2,6 @@
 
 import datetime
 import unicodedata
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +21,11 @@ from qjax.study.grids import ranges_of, read_grid, read_sample, read_varied
 from qjax.study.queues import anchored, build_queue, require_apart
 from qjax.study.spec import Spec
 from qjax.study.table_points import read_table, tell_defaults
-from qjax.study.timeline import read_timeline
+from qjax.study.timeline import Timeline, read_timeline
 from qjax.study.tuning import check_tuning_keys, read_over, read_tuning
 from qjax.sweeping.measuring import Measuring
 from qjax.sweeping.tracking import Tracking
+from qjax.sweeping.validity import measures_fault
 
 LARGEST_SPEC = 16 * 2**20  # bytes; room for a list of a million values
 
@@ -69,7 +69,7 @@ def read_spec(path: Path) -> Spec:
             options = TableOptions.checked(**{key: table.get(key) for key in ("time_unit", *_OF_A_TABLE)})
             typed = TypedValues(model, options.time_unit)
             timeline = read_timeline(model, table, typed)
-            spec = replace(_read_study(model, _in_numbers(table, typed), path.parent, options), timeline=timeline)
+            spec = _read_study(model, _in_numbers(table, typed), path.parent, options, timeline)
             _check_questions(spec)
     return spec
 
@@ -121,7 +121,9 @@ def _in_numbers(table: dict[str, Any], typed: TypedValues) -> dict[str, Any]:
     return table
 
 
-def _read_study(model: type[Model], table: dict[str, Any], folder: Path, options: TableOptions) -> Spec:
+def _read_study(
+    model: type[Model], table: dict[str, Any], folder: Path, options: TableOptions, timeline: Timeline | None
+) -> Spec:
     problem, design = table.get("minimize", {}), next((key for key in _DESIGNS if key in table), "grid")
     constants, here = problem.get("constants", {}), _DESIGNS[design]
     with at("parameters"):
@@ -143,12 +145,14 @@ def _read_study(model: type[Model], table: dict[str, Any], folder: Path, options
         if rates:
             raise ValueError(f"sample.ranges: a mean time cannot be sampled; give the range of {min(rates.values())}")
         points = read_sample(priced, table["sample"], entries)
-        entries = {path: ends[:2] for path, ends in entries.items()}
-    queue = anchored(queue, {path: x for path, x in ((grid or entries) | over).items() if path not in constants})
+        entries = {path: tuple(ends[:2]) for path, ends in entries.items()}
+    values = {path: x for path, x in ((grid or entries) | over).items() if path not in constants}
+    queue = anchored(queue, values, timeline.fault if timeline else measures_fault)
     if design == "points":
         tell_defaults(queue, [*fixed, *varied, *over], None if problem else table.get("measures"))
     asked = {key: table.get(key) for key in ("measures", "gradients", "method", "tol", "engine", "title")}
-    return Spec(queue, grid, **asked, points=points, tuning=read_tuning(queue, problem, over) if problem else None)
+    tuning = read_tuning(queue, problem, over) if problem else None
+    return Spec(queue, grid, **asked, points=points, tuning=tuning, timeline=timeline)
 
 
 def _read_entries(

@@ -11,6 +11,7 @@ from qjax.io.errors import at, brief
 from qjax.io.read.typed_values import TypedValues
 from qjax.io.read.values import is_number, mean_times, rate_of
 from qjax.study.grids import GridAxis, Range, by_path, read_axis
+from qjax.sweeping.tracking import fault_in_time
 
 MOST_TIMES = 10**6
 _STEPS_FORM = "{ times = [0, 2], values = [40, 110] }"
@@ -28,6 +29,9 @@ class Timeline:
         with at("times"):
             times = self.times.values() if isinstance(self.times, Range) else self.times
         return {"times": times, "start": self.start, "schedule": self.schedule}
+
+    def fault(self, queue: Model) -> ValueError | None:
+        return fault_in_time(queue, self.start, self.schedule)
 
 
 def read_timeline(model: type[Model], table: dict[str, Any], typed: TypedValues) -> Timeline | None:

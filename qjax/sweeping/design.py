@@ -1,8 +1,9 @@
 """Where a sweep's points are: on a grid, in rows or in a sample. They are numbered, and made only on demand."""
 
 import abc
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -10,15 +11,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qjax.backend.shapes import Integers
 from qjax.core.model import Model
 from qjax.core.names import ArgumentError
-from qjax.sweeping.axes import Axis, Column, read_axis
+from qjax.sweeping.axes import IMPOSSIBLE, Axis, Column, read_axis
 from qjax.sweeping.blocks import Region
 from qjax.sweeping.samples import Sample, UnitPoints, read_range
+from qjax.sweeping.validity import Settings
 
 CARRIED = "qjax_carried"  # in a DataFrame's attrs: the columns that are no parameters, and pass into the results
 REASON = "reason"  # the carried column that says why a row is INVALID
+SEARCHED_AT_ONCE = 2**20  # points, for their structures
 
+Key = tuple[int, ...]  # a structure: for each axis that can change it, an index into its settings
 Item = TypeVar("Item", bound=np.generic)
 
 
@@ -67,6 +72,38 @@ class Design(abc.ABC):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def _structural(self) -> list[Axis]:
+        return [axis for axis in self.axes if axis.setting is not None]
+
+    def settings(self, key: Key) -> Settings:
+        return {axis.path: axis.settings[i] for axis, i in zip(self._structural, key, strict=True)}
+
+    def structures(self) -> list[Key]:
+        """Every structure that some point has."""
+        counts, size = [len(axis.settings) for axis in self._structural], self.size
+        if len(counts) <= 1 or (math.prod(counts) <= size and not isinstance(self, Scenarios)):
+            return list(itertools.product(*map(range, counts)))
+        stretches = (
+            self.groups(start, min(start + SEARCHED_AT_ONCE, size)) for start in range(0, size, SEARCHED_AT_ONCE)
+        )
+        return sorted({key for groups in stretches for key, _ in groups if IMPOSSIBLE not in key})
+
+    def all_settings(self) -> Iterator[Settings]:
+        """Those of each structure. The points are not searched until the first is asked for."""
+        yield from map(self.settings, self.structures())
+
+    def groups(self, start: int, stop: int) -> Iterator[tuple[Key, Integers | None]]:
+        """Each structure's key, and the points that have it, or None if all do."""
+        if not self._structural:
+            yield (), None
+            return
+        keys = np.stack([self.pick(axis, np.asarray(axis.setting), start, stop) for axis in self._structural])
+        order = np.lexsort(keys)
+        changes = np.diff(keys[:, order]).any(axis=0)
+        for points in np.split(order, np.flatnonzero(changes) + 1):
+            yield tuple(keys[:, points[0]].tolist()), points
 
 
 class Grid(Design):

@@ -51,7 +51,8 @@ def run_in_memory(plan: Plan, client: "Client | None", progress: bool | None) ->
     with _progress_bar(points, 0, progress) as bar:
         plan = replace(plan, compiling=functools.partial(_compiling, bar))
         results = plan.by_its_engine(run) if client is None else run(replace(plan, engine=engine_for(plan, client)))
-    report(count_statuses(results["status"]))
+    plan.require_valid_rules()
+    report(count_statuses(results["status"]), plan.first_fault)
     return results
 
 
@@ -66,7 +67,7 @@ def run_into_store(
             for block in finished:
                 counts.update(block.statuses)
                 bar.update(sum(block.statuses.values()))
-    report(counts)
+    report(counts, plan.first_fault)
 
 
 def engine_for(plan: Plan, client: "Client | None") -> Engine:
@@ -74,9 +75,10 @@ def engine_for(plan: Plan, client: "Client | None") -> Engine:
 
     Some work is never worth compiling.
     """
+    variants = plan.variants()  # whatever the engine, or only a cluster's workers would meet the rules' faults
     if plan.engine != "auto":
         return plan.engine
-    if any(variant.task.compile_seconds(variant.template) == math.inf for variant in plan.variants()):
+    if any(variant.task.compile_seconds(variant.template) == math.inf for variant in variants):
         return "direct"
     if client is not None:
         return "compiled"

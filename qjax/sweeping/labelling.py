@@ -17,6 +17,7 @@ from qjax.sweeping.axes import Column, spelled
 from qjax.sweeping.design import REASON, Design
 from qjax.sweeping.plan import Plan, Results
 from qjax.sweeping.task import TIME, Variable
+from qjax.sweeping.validity import Fault
 
 LONGEST_NAME = 60  # characters of a carried column's name, which names a folder too: at 4 bytes each, under 255
 STATUS_MEANING = "whether the point has an answer: a qjax.Status code"
@@ -127,7 +128,7 @@ def _why_invalid(plan: Plan, row: int) -> str:
         plan.queue.replace(**{path: None if x == np.inf else x for path, x in values.items()})
     except ValueError as error:
         return str(error)
-    return "the values do not go together"
+    return str(fault.error) if (fault := plan.fault_at(row)) else "the values do not go together"
 
 
 def with_status_in_time(results: xr.Dataset) -> xr.Dataset:
@@ -138,12 +139,16 @@ def with_status_in_time(results: xr.Dataset) -> xr.Dataset:
     return results.assign({name: results[name].expand_dims({TIME: results[TIME]}, axis=-1) for name in verdicts})
 
 
-def report(counts: Mapping[Status, int]) -> None:
-    """Say once, through the `qjax` logger and so by default on standard error, how many points have no answer."""
+def report(counts: Mapping[Status, int], fault: Fault | None = None) -> None:
+    """Say once, through the `qjax` logger and so by default on standard error, how many points have no answer.
+
+    A `fault` of the rules is quoted, since it may be a slip in them rather than integers that rule each other out.
+    """
     failures = [
         f"{counts[code]:,} {code.name.lower().replace('_', ' ')}" for code in Status if code and counts.get(code)
     ]
-    if failures:
-        logging.getLogger("qjax").warning(
-            "Points without an answer, of %s: %s.", f"{sum(counts.values()):,}", ", ".join(failures)
-        )
+    notes = [f"Points without an answer, of {sum(counts.values()):,}: {', '.join(failures)}."] if failures else []
+    if fault:
+        notes.append(f"Where the rules fail, nothing was solved. {fault}")
+    if notes:
+        logging.getLogger("qjax").warning("%s", " ".join(notes))

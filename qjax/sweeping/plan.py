@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -20,20 +19,19 @@ from qjax.backend.engines import Engine, by_engine
 from qjax.backend.shapes import Floats, Integers
 from qjax.backend.tiles import DIRECT_TILE
 from qjax.core.kinds import Count, Padded, bound_for
-from qjax.core.lanes import options_for, prepared, split
+from qjax.core.lanes import prepared, split
 from qjax.core.model import Model, refreshed
 from qjax.core.status import Status
-from qjax.sweeping.axes import IMPOSSIBLE, Axis
-from qjax.sweeping.design import Design, Scenarios
+from qjax.sweeping.axes import IMPOSSIBLE
+from qjax.sweeping.design import Design, Key
 from qjax.sweeping.devices import Batch, Hardware, find_hardware, run_batch
 from qjax.sweeping.task import Task, TileTask
+from qjax.sweeping.validity import Fault, screened
 
 Results = dict[str, NDArray[np.generic]]  # by name, the points on the last axis
 Layout = dict[str, tuple[tuple[int, ...], np.dtype[np.generic]]]  # by name, the shape for one point and the dtype
-Key = tuple[int, ...]  # a structure: for each axis that can change it, an index into its settings
 T = TypeVar("T")
 
-SEARCHED_AT_ONCE = 2**20  # points, for their structures
 ALIGNMENT = 64  # bytes; XLA copies an array on the CPU unless its address is a multiple of this
 
 
@@ -75,7 +73,8 @@ class Plan:
     engine: Engine = "compiled"
     hardware: Hardware = field(default_factory=lambda: find_hardware())
     compiling: Callable[[], AbstractContextManager[object]] = contextlib.nullcontext
-    _variants: dict[Key, _Variant] = field(default_factory=dict)
+    _variants: dict[Key, _Variant | None] = field(default_factory=dict)
+    _faults: dict[Key, Fault] = field(default_factory=dict)
     _compiled: dict[Key, _Variant] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
@@ -117,15 +116,24 @@ class Plan:
         )
 
     def variants(self) -> list[_Variant]:
-        """Every structure that some point has."""
-        counts, size = [len(axis.settings) for axis in self._structural], self.design.size
-        if len(counts) <= 1 or (math.prod(counts) <= size and not isinstance(self.design, Scenarios)):
-            return [self._variant(key) for key in itertools.product(*map(range, counts))]
-        stretches = (
-            self._groups(start, min(start + SEARCHED_AT_ONCE, size)) for start in range(0, size, SEARCHED_AT_ONCE)
-        )
-        keys = {key for groups in stretches for key, _ in groups if IMPOSSIBLE not in key}
-        return [self._variant(key) for key in sorted(keys)]
+        """Every valid structure that some point has."""
+        variants = [variant for key in self.design.structures() if (variant := self._variant(key))]
+        self.require_valid_rules()
+        return variants
+
+    def require_valid_rules(self) -> None:
+        """Raise the first fault if no structure that has been met is valid."""
+        if self.first_fault and not any(self._variants.values()):
+            raise self.first_fault.error
+
+    @property
+    def first_fault(self) -> Fault | None:
+        """In the structures that have been met."""
+        return self._faults[min(self._faults)] if self._faults else None
+
+    def fault_at(self, point: int) -> Fault | None:
+        [(key, _)] = self.design.groups(point, point + 1)
+        return None if self._variant(key) else self._faults.get(key)
 
     def compute(self, start: int, stop: int, into: Results) -> None:
         """Write the results of at most `most_points` points into arrays of that many."""
@@ -137,46 +145,38 @@ class Plan:
             real = axis.setting is None
             into.pop(axis.path)[:] = numbers[axis.path] if real else design.pick(axis, axis.labels, start, stop)
         for key, points, count in self._batches(start, stop):
-            if IMPOSSIBLE in key:
+            if (variant := self._variant(key)) is None:
                 for name, array in into.items():
                     array[..., points] = Status.INVALID if name == "status" else np.nan
                 continue
             some = {path: x[points] for path, x in numbers.items()}
             if self.engine == "direct":
-                results = self._run_directly(self._variant(key), some, count)
+                results = self._run_directly(variant, some, count)
             else:
-                results = self._run(self._compiled_variant(key), some, count)
+                results = self._run(self._compiled_variant(key, variant), some, count)
             for name, array in into.items():
                 array[..., points] = results[name]
 
-    @property
-    def _structural(self) -> list[Axis]:
-        return [axis for axis in self.design.axes if axis.setting is not None]
-
     def _batches(self, start: int, stop: int) -> Iterator[tuple[Key, slice | Integers, int]]:
         """Points that share a structure and fit one batch: its key, an index to them, and their number."""
-        for key, group in self._groups(start, stop):
+        for key, group in self.design.groups(start, stop):
             size = stop - start if group is None else len(group)
-            most = size if IMPOSSIBLE in key or self.engine == "direct" else self._compiled_variant(key).batch.points
+            variant = None if self.engine == "direct" else self._variant(key)
+            most = self._compiled_variant(key, variant).batch.points if variant else size
             for first in range(0, size, most):
                 some = slice(first, first + most)
                 yield key, some if group is None else group[some], min(most, size - first)
 
-    def _groups(self, start: int, stop: int) -> Iterator[tuple[Key, Integers | None]]:
-        """Each structure's key, and the points that have it, or None if all do."""
-        if not self._structural:
-            yield (), None
-            return
-        keys = np.stack([self.design.pick(axis, np.asarray(axis.setting), start, stop) for axis in self._structural])
-        order = np.lexsort(keys)
-        changes = np.diff(keys[:, order]).any(axis=0)
-        for points in np.split(order, np.flatnonzero(changes) + 1):
-            yield tuple(keys[:, points[0]].tolist()), points
-
-    def _build(self, key: Key) -> _Variant:
-        chosen = {axis.path: axis.settings[i] for axis, i in zip(self._structural, key, strict=True)}
+    def _build(self, key: Key) -> _Variant | None:
+        chosen = self.design.settings(key)
         scalars = {path: 1.0 for path, value in self.queue.reals().items() if np.ndim(value)}
         queue = refreshed(self.queue.unchecked(scalars).unchecked(chosen))
+        valid, fault = screened(queue, self.task.choices(queue), self.task.fault)
+        if fault:
+            self._faults[key] = Fault(chosen | fault.settings, fault.error)
+        if not valid:
+            return None
+        queue = queue.unchecked(valid[0])
         values, template = {path: value for path, _, value in queue.walk()}, prepared(queue)
         # Each swept leaf is marked with its path, which then comes out of `split` in that leaf's place.
         marks: dict[str, Any] = {axis.path: axis.path for axis in self.design.axes if axis.numbers is not None}
@@ -188,20 +188,22 @@ class Plan:
         sources: list[Any] = split(template.unchecked(marks))[0]
         return _Variant(template, self.task.for_structure(template), sources, self.hardware.narrow_batch)
 
-    def _variant(self, key: Key) -> _Variant:
+    def _variant(self, key: Key) -> _Variant | None:
+        """None if the points of that structure are invalid."""
+        if IMPOSSIBLE in key:
+            return None
         if key not in self._variants:
             self._variants[key] = self._build(key)
         return self._variants[key]
 
-    def _compiled_variant(self, key: Key) -> _Variant:
+    def _compiled_variant(self, key: Key, variant: _Variant) -> _Variant:
         """One thread compiles it while the others wait, or each would compile it too."""
         if key not in self._compiled:
             with self._lock:
                 if key not in self._compiled:
                     with self.compiling():
-                        variant = self._variant(key)
                         batch = self.hardware.batch_for(self.at_once, functools.partial(self._bytes_for, variant))
-                        options = options_for(variant.template, variant.task.compiler_options)
+                        options = variant.task.options(variant.template)
                         self._run(variant := variant._replace(batch=batch, options=options), None, 0)
                     self._compiled[key] = variant
         return self._compiled[key]

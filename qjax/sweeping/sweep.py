@@ -1,6 +1,7 @@
 """The public entry to sweeps."""
 
 import functools
+import itertools
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -23,7 +24,8 @@ from qjax.sweeping.measuring import Chosen, Measuring
 from qjax.sweeping.plan import Plan
 from qjax.sweeping.samples import Sample
 from qjax.sweeping.task import Task
-from qjax.sweeping.tracking import Tracking
+from qjax.sweeping.tracking import Tracking, fault_in_time
+from qjax.sweeping.validity import first_valid, measures_fault
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -81,11 +83,15 @@ def sweep(
     if times is not None:
         if method is not None:
             raise ArgumentError("method chooses how a steady state is solved; leave it out when there are times")
+        find_fault = functools.partial(fault_in_time, start=start, schedule=schedule)
+        queue = first_valid(queue, itertools.chain([{}], design.all_settings()), find_fault)
         task = Tracking.checked(queue, times, start, schedule, measures, gradients)
         task.require_effect([axis.path for axis in design.axes])
     elif start is not None or schedule is not None:
         raise ArgumentError("start and schedule are for a sweep in time; give times too")
     else:
+        if measures_fault(queue):
+            queue = first_valid(queue, design.all_settings())
         swept = [axis.path for axis in design.axes]
         task = Measuring.checked(queue, method_for(queue, design, method), measures, gradients, swept)
     for axis in design.axes:

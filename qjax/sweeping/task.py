@@ -7,7 +7,9 @@ from jax import Array
 
 from qjax.backend.compiling import FOR_TILES, Options
 from qjax.backend.shapes import Scalar
-from qjax.core.model import Model
+from qjax.core.lanes import options_for
+from qjax.core.model import Model, rule_fault
+from qjax.sweeping.validity import Settings
 
 TIME = "time"  # the dimension
 
@@ -42,6 +44,10 @@ class TileTask(abc.ABC):
     def compile_seconds(self, queue: Model) -> float:
         """About how long it takes to compile."""
 
+    def options(self, queue: Model) -> Options:
+        """With what XLA is to compile it."""
+        return options_for(queue, self.compiler_options)
+
     @property
     def digest(self) -> str:
         """Of what the user's functions in it compute, if it has any."""
@@ -62,3 +68,11 @@ class Task(abc.ABC):
     @abc.abstractmethod
     def attrs(self, queue: Model) -> dict[str, str]:
         """What the results depend on beyond the queue and the design, such as the method."""
+
+    def choices(self, queue: Model) -> list[Settings]:
+        """The structures that it tries at each point. A point is invalid if each of them has a `fault`."""
+        return [{}]
+
+    def fault(self, queue: Model) -> ValueError | None:
+        """Why the queue's integers and options make no model that it can work on, if they do not."""
+        return rule_fault(queue)

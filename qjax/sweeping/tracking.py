@@ -12,23 +12,26 @@ from jax import Array
 from qjax.analysis.in_time import METHOD, checked_scenario, checked_times, follow
 from qjax.analysis.scenario import STEADY, Scenario, spelled_schedule
 from qjax.backend.arrays import xp
+from qjax.backend.compiling import Options
 from qjax.backend.host import on_host
 from qjax.backend.pointwise import WithJacobian, is_traced, points_shape
 from qjax.backend.shapes import Scalar
-from qjax.core.kinds import Interval
+from qjax.core.kinds import Count, Interval
 from qjax.core.lanes import lane_marks, leaf_paths, leaf_ranks, prepared
 from qjax.core.model import Model
 from qjax.core.names import ArgumentError, require_known
 from qjax.core.status import Status
 from qjax.core.steps import Steps
 from qjax.sweeping.task import TIME, Task, TileTask, Variable
+from qjax.sweeping.validity import fault_in, known_measures
 
 
 @dataclass(frozen=True, eq=False)
 class Tracking(Task, TileTask):
     """Gives each measure over `time`, `d_<measure>` over that and `wrt`, `status` and `error`.
 
-    Each point is the queue that the `scenario` lacks. It may start from its `own` steady state.
+    Each point is the queue that the `scenario` lacks. It may start from its `own` steady state. The `start` and
+    the `schedule` are as the user gave them.
     """
 
     scenario: Scenario
@@ -36,6 +39,8 @@ class Tracking(Task, TileTask):
     times: tuple[float, ...]
     measures: tuple[str, ...]
     gradients: tuple[str, ...]
+    start: object
+    schedule: Mapping[str, Steps] | None
 
     @classmethod
     def checked(
@@ -61,7 +66,7 @@ class Tracking(Task, TileTask):
             raise ValueError("in a sweep, the start and the schedule are those of every point, and hold no arrays")
         if isinstance(measures, Mapping) and any(map(callable, measures.values())):
             raise ArgumentError("in time, measures must be names; compute your own from the Dataset")
-        names, paths = _listed(known if measures is None else measures), _listed(gradients or ())
+        names, paths = _listed(known if measures is None else measures), _listed(() if gradients is None else gradients)
         if not names:
             raise ValueError("measures is empty; leave it out to get them all")
         for name in names:
@@ -69,7 +74,7 @@ class Tracking(Task, TileTask):
         for path in paths:
             if not isinstance(queue.kind_of(path), Interval):
                 raise ValueError(f"there is no gradient in {path}; the real parameters are {', '.join(queue.reals())}")
-        return cls(scenario, own, tuple(when.ravel().tolist()), names, paths)
+        return cls(scenario, own, tuple(when.ravel().tolist()), names, paths, start, schedule)
 
     def require_effect(self, swept: Sequence[str]) -> None:
         """Raise for a swept parameter whose values would never be used."""
@@ -77,11 +82,14 @@ class Tracking(Task, TileTask):
             if (path := change.what.path) in swept and change.times[0] <= 0:
                 raise ValueError(f"{path} is swept, but its schedule replaces it from time 0; remove one of the two")
 
+    def fault(self, queue: Model) -> ValueError | None:
+        """No steady state is needed. A padded count here stands for all below its bound, so its lanes are judged."""
+        if any(isinstance(x.kind, Count) and x.kind.padded for x in queue.parameters.values()):
+            return None
+        return fault_in_time(queue, self.start, self.schedule)
+
     def variables(self, queue: Model) -> dict[str, Variable]:
-        try:
-            meanings = queue.measures
-        except ValueError:  # a chain that has no one steady state
-            meanings = type(queue).measures
+        meanings = known_measures(queue)  # it may have no one steady state
         found = {name: Variable(_at_an_instant(meanings.get(name, name)), times=self.times) for name in self.measures}
         slopes = {f"d_{name}": Variable(f"derivative of {name}", "wrt", self.gradients, self.times) for name in found}
         return found | (slopes if self.gradients else {})
@@ -97,6 +105,9 @@ class Tracking(Task, TileTask):
 
     def compile_seconds(self, queue: Model) -> float:
         return math.inf  # it is done on NumPy in either engine
+
+    def options(self, queue: Model) -> Options:
+        return self.compiler_options  # the queue need have no blocks
 
     def __call__(self, tile: Model, tol: Scalar) -> dict[str, Array]:
         layout, stride = jax.tree.structure(tile), 1 + len(self.gradients)
@@ -124,6 +135,11 @@ class Tracking(Task, TileTask):
         for name, x in zip(self.measures, slopes[0] if slopes else (), strict=False):
             results[f"d_{name}"] = xp.where(status == Status.OK, x, np.nan)
         return results
+
+
+def fault_in_time(queue: Model, start: object, schedule: Mapping[str, Steps] | None) -> ValueError | None:
+    """Why the queue cannot be followed from this start and by this schedule, if it cannot."""
+    return fault_in(lambda: checked_scenario(queue, start, schedule))
 
 
 def _listed(names: Any) -> tuple[str, ...]:

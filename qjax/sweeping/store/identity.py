@@ -11,7 +11,7 @@ import numpy as np
 from qjax._version import __version__
 from qjax.analysis.chain import Chain, share_names
 from qjax.backend.jaxprs.program import digest_of
-from qjax.core.model import rules_digest
+from qjax.core.model import Model, rules_digest
 from qjax.core.record import Record
 from qjax.core.watch import is_users_class
 from qjax.sweeping.axes import Column, spelled
@@ -59,8 +59,16 @@ def code_as_written(plan: Plan) -> Identity:
 def code_as_traced(plan: Plan) -> Identity:
     """The user's code by what it computes in each structure of the sweep, however it comes by its numbers."""
     variants = plan.variants()
-    digests = {"model": [rules_digest(x.template) for x in variants], "task": [x.task.digest for x in variants]}
+    digests = {"model": [_rules_as_traced(x.template) for x in variants], "task": [x.task.digest for x in variants]}
     return {f"code of {name}": digest_of(each) for name, each in digests.items() if any(each)}
+
+
+def _rules_as_traced(queue: Model) -> str:
+    """Nothing for a chain that can be followed in time though its rules give no steady state."""
+    try:
+        return rules_digest(queue)
+    except ValueError:
+        return ""
 
 
 def format_1_folders(plan: Plan) -> dict[str, str]:
