@@ -3,18 +3,21 @@
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
+import numpy as np
+
 from qjax.analysis.in_time import Evolving
 from qjax.analysis.station_dynamics import StationDynamics
+from qjax.backend import dual
 from qjax.backend.arrays import epsilon, stop_gradient, xp
 from qjax.backend.derivatives import by_forward_jacobian
 from qjax.backend.shapes import Lanes, Mask, Series
 from qjax.core.customer_times import CustomerTime
-from qjax.core.kinds import Count, Padded, PositiveRate
+from qjax.core.kinds import Count, Kind, Padded, PositiveRate
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, with_customer_measures
 from qjax.core.model import declares_method
 from qjax.core.record import about
 from qjax.core.survival import Survival
-from qjax.core.times import Exponential, PhasedLaw, TimeLaw, Times
+from qjax.core.times import Exponential, Gamma, PhasedLaw, TimeLaw, Times
 from qjax.core.two_moments import TwoMoments, with_its_phases
 from qjax.markov.embedded import Embedded, TimeWeights
 from qjax.markov.single_server_times import single_server_time
@@ -27,6 +30,22 @@ from qjax.numerics.shares import shares
 def _time_weights(point: tuple[Lanes, TimeLaw, Padded]) -> TimeWeights:
     rate, service, capacity = point
     return Embedded(service.arrivals(rate, capacity.bound + 1)).time_weights(capacity.value)
+
+
+def _in_phases(service: TimeLaw) -> PhasedLaw:
+    """A law in a direct tile. Erlang's of k stages is a `TwoMoments` of scv 1/k, in which lanes may differ."""
+    if isinstance(service, Gamma) and np.all(dual.plain(service.shape) % 1 == 0):
+        if dual.depth(service.shape):
+            raise ValueError("in time there is no derivative in service.shape, which must be a whole number")
+        service = TwoMoments(1, 1).unchecked({"mean": service.mean, "scv": 1 / service.shape})
+    phased = with_its_phases(service) if isinstance(service, TwoMoments) else service
+    if not isinstance(phased, PhasedLaw):
+        raise ValueError(
+            "GeneralService has no transient or time_until with a deterministic or gamma service, since its state is "
+            "then no Markov chain, unless the shape is whole and not traced by jit or vmap. Give it an Exponential, "
+            "a PhaseType or a TwoMoments, or use qjax.simulate"
+        )
+    return phased
 
 
 class GeneralService(Evolving):
@@ -121,14 +140,17 @@ class GeneralService(Evolving):
     def _survival(self, time: CustomerTime) -> Survival:
         return single_server_time(self.arrival_rate, self.service, self.capacity, sojourn=time.event == "sojourn")
 
+    def _in_range_in_time(self) -> Mask:
+        return self._in_range() & (not isinstance(self.service, Gamma) or dual.plain(self.service.shape) % 1 == 0)
+
+    def _kind_in_time(self, path: str) -> Kind:
+        if path == "service.shape":
+            raise ValueError("service.shape cannot have a schedule, since in time it is the number of phases")
+        return super()._kind_in_time(path)
+
     def _dynamics(self) -> StationDynamics:
         """Those of a `PhaseTypeQueue` whose one elementary rate of arrival is put in as it is, since it may be 0."""
-        service = with_its_phases(self.service) if isinstance(self.service, TwoMoments) else self.service
-        if not isinstance(service, PhasedLaw):
-            raise ValueError(
-                "GeneralService has no transient or time_until with a deterministic or gamma service, since its state "
-                "is then no Markov chain. Give it an Exponential, a PhaseType or a TwoMoments, or use qjax.simulate"
-            )
+        service = _in_phases(self.service)
         gaps = Exponential(1).unchecked({"mean": xp.ones_like(self.arrival_rate)})
         parts = {"arrivals": gaps, "service": service, "capacity": self.capacity and self.capacity.bound}
         found = PhaseTypeQueue(Exponential(1), Exponential(1)).unchecked(parts)._dynamics()

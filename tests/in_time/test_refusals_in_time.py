@@ -38,7 +38,7 @@ def scheduled(queue, **schedule):
     ("call", "words"),
     [
         (lambda: DeterministicBalking(1, 1, 0.8, 5).transient([1]), "no Markov chain"),
-        (lambda: GeneralService(1, qjax.Gamma(0.5, 2)).transient([1]), "deterministic or gamma"),
+        (lambda: GeneralService(1, qjax.Gamma(0.5, 2.5)).transient([1]), "deterministic or gamma"),
         (lambda: GeneralService(1, qjax.Deterministic(0.5)).time_until(lambda n, _: n > 1), "deterministic or gamma"),
         (lambda: QUEUE.transient([1, -2]), "at least 0, not -2"),
         (lambda: QUEUE.transient([float("inf")]), "finite"),
