@@ -42,7 +42,7 @@ class HeldRow(Held):
 
 
 class _Asked(Record):
-    """A model, and the times or probabilities that all its points share."""
+    """A model, and the times or probabilities that are asked of each of its points."""
 
     model: Annotated[Any, Held()]
     at: Annotated[Any, HeldRow()]
@@ -162,6 +162,11 @@ class TimeDistribution:
 
     def _run(self, ask: Ask, at: Array | np.ndarray) -> list[Array]:
         return at_points(_Asking(self._time, ask), prepared(_Asked(self._model, at)), self._tol, self._engine)
+
+
+def cdf_at_own_times(law: TimeDistribution, times: ArrayLike) -> Array:
+    """At each point, the probability that the time is at most that point's own of the `times`."""
+    return _as_jax(1 - law._run("sf", _checked("t", times)[..., None])[0][..., 0])
 
 
 def _checked(name: str, given: object) -> Array:

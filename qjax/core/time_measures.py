@@ -13,6 +13,7 @@ from qjax.core.customer_times import CustomerTime, TimeMeasure, offered_for, tim
 from qjax.core.measures import Measures
 from qjax.core.names import ArgumentError, require_known, unknown
 from qjax.core.survival import Ask
+from qjax.core.time_distribution import cdf_at_own_times
 
 if TYPE_CHECKING:
     from qjax.core.model import Model
@@ -40,13 +41,17 @@ def times_among(model: "Model", names: Sequence[str]) -> list[str]:
 def time_measure_of(
     model: "Model", name: str, t: Any = None, *, tol: float | None = None, engine: Engine | None = None
 ) -> Array:
-    """A percentile by its name, or `wait_cdf` or `sojourn_cdf` at `t`, at every point of a model."""
+    """A percentile by its name, or `wait_cdf` or `sojourn_cdf` at `t`, at every point of a model.
+
+    A time that is one of the model's parameters has a value for each point. The axes of any other come last.
+    """
     measure, event = time_measure(name), name.partition("_")[0]
     law = model._distribution(event, "served", tol, engine)  # type: ignore[arg-type]
-    if measure is None:
-        return law.cdf(t)
-    at = model.reals()[measure.at] if isinstance(measure.at, str) else measure.at
-    return law.quantile(at) if measure.ask == "quantile" else law.cdf(at)
+    if measure is not None and measure.ask == "quantile":
+        return law.quantile(cast(float, measure.at))
+    if measure is not None:
+        t = model.reals()[measure.at] if isinstance(measure.at, str) else measure.at
+    return cdf_at_own_times(law, t) if any(t is value for value in model.reals().values()) else law.cdf(t)
 
 
 def of_times_in(tile: "Model", names: Sequence[str], like: Lanes) -> tuple[Measures, Real]:

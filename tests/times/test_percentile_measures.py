@@ -122,3 +122,13 @@ def test_the_shipped_spec_meets_its_targets():
     results = dataclasses.replace(spec, grid={"target": [0.2, 0.5]}, engine="direct").run()
     np.testing.assert_allclose(results.sojourn_p99, results.target, rtol=1e-7)
     assert results.cost[0] > results.cost[1]
+
+
+@pytest.mark.parametrize("engine", ["direct", pytest.param("compiled", marks=pytest.mark.slow)])
+def test_a_time_that_is_a_parameter_is_each_point_s_own(engine):
+    rates, targets = np.array([[0.25], [0.5]]), np.array([0.5, 1, 2])
+    queue = qjax.models.MultiServer(rates, 1, 1, target_wait=targets)
+    solution, expected = queue.solve(engine=engine), 1 - rates * np.exp((rates - 1) * targets)
+    np.testing.assert_allclose(solution.wait_cdf(queue.target_wait), expected, strict=True)
+    np.testing.assert_allclose(getattr(solution, "wait_cdf(target_wait)"), expected, strict=True)
+    assert solution.wait_cdf(targets).shape == (2, 3, 3)
