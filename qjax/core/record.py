@@ -60,6 +60,17 @@ def _kind(name: str, annotation: object) -> Kind:
     )
 
 
+def _hashable(value: Any) -> object:
+    """The same for equal values, such as 1, 1.0 and an array with no axes. Larger arrays and tracers do not count."""
+    if isinstance(value, str | Record):
+        return value
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and not (
+        isinstance(value, jax.core.Tracer) or value.ndim
+    ):
+        value = value.item()
+    return value if isinstance(value, int | float) and value == value else None  # each NaN has a hash of its own
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(about,))
 class Record:
     """A class whose annotations are its parameters. Real ones are pytree leaves; counts and options are static.
@@ -169,7 +180,10 @@ class Record:
         return type(self).__name__ == type(other).__name__ and all(np.array_equal(a, b) for a, b in pairs)
 
     def __hash__(self) -> int:
-        return hash((type(self).__name__, *(value for _, _, value in self.walk() if isinstance(value, str))))
+        """A subclass of the same name may be equal to its base, so the parameters that it adds do not count."""
+        name = type(self).__name__
+        base = [cls for cls in type(self).__mro__ if cls.__name__ == name and issubclass(cls, Record)][-1]
+        return hash((name, *(_hashable(vars(self)[parameter]) for parameter in base.parameters)))
 
     def _flatten(self) -> tuple[list[object], tuple[object, ...]]:
         """The children, and for each parameter its static value, or `...` if it is a child; then the edition."""

@@ -51,7 +51,7 @@ class QBD(SolvedChain):
 
     @property
     def phases(self) -> range:  # type: ignore[override]
-        return range(self.up.shape[0])
+        return range(self.up.shape[-2])  # an axis of the matrix, be the points before it or the lanes after
 
     def transitions(self, n: N, i: int) -> Moves:
         for j in self.phases:

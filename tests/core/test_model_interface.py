@@ -12,6 +12,7 @@ import xarray as xr
 import qjax
 from qjax import Status
 from qjax.models import BatchVacation, DeterministicBalking, ImpatientVacation, SlottedRetrial
+from qjax.optimize.goal import with_constants
 
 QUEUE = ImpatientVacation(
     arrival_rate=4, service_rate=5, vacation_service_rate=2, vacation_end_rate=2, impatience_rate=0.5
@@ -154,3 +155,41 @@ for queue, mean in [
 assert ImpatientVacation(4.99999, 5, 2, 2, 0.5).solve().status == qjax.Status.NOT_CONVERGED
 """
     subprocess.run([sys.executable, "-c", script], env=os.environ | {"JAX_ENABLE_X64": "0"}, check=True)
+
+
+def test_queues_that_differ_have_different_hashes():
+    queues = [qjax.models.MultiServer(rate, 1, servers) for rate in (1, 2.5) for servers in (3, 4)]
+    queues += [qjax.models.GeneralService(1, qjax.Gamma(mean, 2)) for mean in (0.25, 0.5)]
+    assert len(set(map(hash, queues))) == len(queues)
+
+
+def test_equal_records_have_one_hash():
+    queue, phased = (
+        qjax.models.MultiServer(1, 2, 3),
+        qjax.models.PhaseTypeQueue(qjax.TwoMoments(1, 0.3), qjax.Gamma(1, 2)),
+    )
+    pairs = [
+        (queue, queue.unchecked({"arrival_rate": 1, "service_rate": np.float32(2)})),
+        (queue, jax.tree.map(jnp.asarray, queue)),
+        (queue, with_constants(queue, {"price": 3})),
+        (queue.replace(arrival_rate=[1, 2]), queue.replace(arrival_rate=jnp.array([1.0, 2.0]))),
+        (phased.arrivals, qjax.TwoMoments(1, 0.3)),
+        (phased.service, qjax.Gamma(1, 2)),
+    ]
+    for one, other in pairs:
+        assert one == other
+        assert hash(one) == hash(other)
+    assert jax.jit(lambda traced: len({traced, traced}))(queue) == 1
+
+
+@pytest.mark.parametrize("points", [(3,), (2,), (1, 3)])
+def test_a_batch_of_qbds_has_the_phases_of_each(points):
+    def queue(rate):
+        up, switches = np.multiply.outer(rate, np.diag([1, 0.5])), np.array([[-1, 1], [2, -2]])
+        return qjax.models.QBD(3 * np.eye(2), switches - up - 3 * np.eye(2), up, switches - up)
+
+    rates = np.linspace(1, 2, np.prod(points)).reshape(points)
+    batch, last = queue(rates), queue(2.0)
+    assert batch.phases == last.phases == range(2)
+    for ask in (lambda q: q.joint(4), lambda q: q.wait().sf(0.5), lambda q: q.transient(1, (0, 1)).mean_in_system):
+        np.testing.assert_allclose(ask(batch)[(-1,) * len(points)], ask(last))
