@@ -85,12 +85,11 @@ def run(
     check_file("--plot", plot, PLOT_FORMATS)
     study = read_spec(spec)
     study = dataclasses.replace(study, engine=engine or study.engine)
-    with blaming(type(study.queue)):
+    with blaming(type(study.queue)), _connected(scheduler) as client:
         if study.tuning and study.is_one_point:
-            _run_one_optimum(study, spec, out, plot, overwrite)
+            _run_one_optimum(study, spec, out, plot, overwrite, client)
             return
-        with _connected(scheduler) as client:
-            results = _run_and_save(study, spec, out, overwrite, client)
+        results = _run_and_save(study, spec, out, overwrite, client)
     if plot:
         from qjax.plot.image_files import write_plot  # it brings in matplotlib
         from qjax.plot.quantities import thinned
@@ -101,24 +100,28 @@ def run(
     note_written(out, plot)
 
 
-def _run_one_optimum(study: Spec, spec: Path, out: Path | None, plot: Path | None, overwrite: bool) -> None:
+def _run_one_optimum(
+    study: Spec, spec: Path, out: Path | None, plot: Path | None, overwrite: bool, client: "Client | None"
+) -> None:
     assert study.tuning
-    with at(spec):
-        best, results = study.optimum()
-        if is_store(out):
-            study.run(out, overwrite=overwrite)
-    if out and not is_store(out):
-        write_table(results, out)
-    if plot and best.status != Status.OK:
+    best = None
+    if client or is_store(out):
+        results = _run_and_save(study, spec, out, overwrite, client)
+    else:
+        with at(spec):
+            best, results = study.optimum()
+        if out:
+            write_table(results, out)
+    if plot and results["status"] != Status.OK:
         note(f"There is no optimum to draw, so {plot} is not written.")
         plot = None
     if plot:
         from qjax.plot.image_files import write_optimum_plot  # it brings in matplotlib
 
-        tuning = study.tuning
+        tuning, best = study.tuning, best or study.optimum()[0]  # a store or a worker keeps no path of a search
         with at(f"--plot {plot}"):
             write_optimum_plot(tuning.cost, best, tuning.over, plot, tuning.subject_to, tuning.constants, study.title)
-    report_optimum(best, results)
+    report_optimum(results, best.message if best else "")
     note_written(out, plot)
 
 

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, SupportsFloat, SupportsInt
 import numpy as np
 
 from qjax.cli.terminal import note, show_heading, show_numbers, show_prose, show_words
-from qjax.core.customer_times import time_measure
 from qjax.core.kinds import Interval
 from qjax.core.model import Model
 from qjax.core.record import Parameter
@@ -24,8 +23,6 @@ from qjax.sweeping.blocks import MOST_POINTS, Partition
 
 if TYPE_CHECKING:
     import xarray as xr
-
-    from qjax.optimize.optimum import Optimum
 
 MOST_ROWS = 200  # a longer sweep is summarised
 MOST_SURVEYED = 10**9  # points; a larger store is not read back for a summary
@@ -52,33 +49,35 @@ def report_solution(queue: Model, solution: Solution) -> None:
     )
 
 
-def report_optimum(best: "Optimum", results: "xr.Dataset") -> None:
-    """One optimum: the best parameters, what binds, and the measures in `results`; or why there is none."""
-    status = Status(int(best.status))
-    measures = [str(name) for name in results if name in best.solution.measures or time_measure(name)]
+def report_optimum(results: "xr.Dataset", why: str = "") -> None:
+    """One optimum: the best parameters, what binds, and the measures; or `why` there is none."""
+    status, names = Status(int(results["status"])), list(map(str, results))
     _show_title(results)
     show_heading(f"{results.attrs['model']}, method {results.attrs['method']}, least cost")
-    if status == Status.OK:
-        sides = [_SIDES[int(best.at_bound.get(path, 0))] for path in best.parameters]
-        values = {name: _cell(float(x), FULL_DIGITS) for name, x in (best.parameters | {"cost": best.cost}).items()}
-        bounds = {"": [*sides, ""]} if any(sides) else {}
-        show_words({"optimum": list(values), "value": list(values.values()), **bounds})
-        _report_constraints(best)
-        _report_point({name: results[name] for name in measures}, status, results["error"])
-    else:
+    if status != Status.OK:
         print()
-        show_prose(f"{status.name}: {best.message}.")
+        show_prose(f"{status.name}: {why or _OF_OPTIMA.get(status, status.explanation)}.")
+        return
+    best = names[: names.index("cost") + 1]
+    sides = {side: _SIDES[int(results.get(side, 0))] for side in (f"{name}_at_bound" for name in best)}
+    values = [_cell(float(results[name]), FULL_DIGITS) for name in best]
+    show_words({"optimum": best, "value": values, **({"": list(sides.values())} if any(sides.values()) else {})})
+    if "slack" in results:
+        _report_constraints(results)
+    others = {*best, *sides, "slack", "shadow_price", "status", "error"}
+    _report_point({name: results[name] for name in names if name not in others}, status, results["error"])
 
 
-def _report_constraints(best: "Optimum") -> None:
-    if best.constraints:
-        columns = {
-            "constraint": list(best.constraints),
-            "binds": ["yes" if binds else "no" for binds in best.binding.tolist()],
-            "slack": [_cell(x, TABLE_DIGITS) for x in np.where(best.binding, 0.0, best.slack).tolist()],
-            "shadow price": [_cell(x, TABLE_DIGITS) for x in best.shadow_prices.tolist()],
-        }
-        show_words(columns, right=["slack", "shadow price"])
+def _report_constraints(results: "xr.Dataset") -> None:
+    slack, prices = results["slack"].values, results["shadow_price"].values
+    binding = (prices > 0) | (slack <= 0)
+    columns = {
+        "constraint": results["constraint"].values.tolist(),
+        "binds": ["yes" if binds else "no" for binds in binding],
+        "slack": [_cell(x, TABLE_DIGITS) for x in np.where(binding, 0.0, slack).tolist()],
+        "shadow price": [_cell(x, TABLE_DIGITS) for x in prices.tolist()],
+    }
+    show_words(columns, right=["slack", "shadow price"])
 
 
 def _show_title(results: "xr.Dataset") -> None:

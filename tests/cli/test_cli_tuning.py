@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from loopback import local_client
 
 import qjax
 from qjax.cli import main
@@ -54,6 +55,24 @@ def test_the_fewest_servers(run):
     (row,) = pd.read_csv("best.csv").to_dict("records")
     assert (row["servers"], row["cost"], row["status"]) == (14, 28, "OK")
     assert row["slack[service_level >= target]"] == pytest.approx(row["service_level"] - 0.8, rel=1e-14)
+
+
+def test_one_optimum_is_found_once_for_a_store(run, monkeypatch):
+    expected = run(STAFFING)[1]
+    monkeypatch.delattr("qjax.optimize.minimize.optimise")
+    assert run(STAFFING, "--out a.zarr")[1] == expected
+    monkeypatch.delattr("qjax.sweeping.plan.Plan.compute")
+    assert run(STAFFING, "--out a.zarr")[1] == expected
+
+
+@pytest.mark.slow
+def test_one_optimum_is_found_on_the_cluster(run, monkeypatch):
+    expected = run(STAFFING)[1]
+    monkeypatch.delattr("qjax.optimize.minimize.optimise")
+    monkeypatch.delattr("qjax.sweeping.plan.Plan.compute")
+    with local_client(1, 1) as client:
+        assert run(STAFFING, f"--scheduler {client.scheduler.address} --out a.csv")[1] == expected
+    assert pd.read_csv("a.csv").servers[0] == 14
 
 
 def test_why_there_is_no_optimum(run):
