@@ -26,6 +26,7 @@ from qjax.optimize.goal import Candidate, Goal, as_data, shared_measures, stacke
 from qjax.optimize.interpreted import Interpreted
 from qjax.optimize.point import Outcome, best_at
 from qjax.optimize.search import Effort
+from qjax.sweeping.axes import require_untraced
 from qjax.sweeping.task import Task, TileTask, Variable
 from qjax.sweeping.user_functions import Function, UserProgram
 from qjax.sweeping.validity import Settings
@@ -133,8 +134,7 @@ class Optimising(Task):
 
     def for_structure(self, template: Model) -> "_OptimisingTiles":
         candidates = self.goal.candidates(template, dict(self.counts), self.functions)
-        if is_traced(candidates):
-            raise ValueError("a batch of optima cannot run under jit, vmap or grad; give the queue arrays instead")
+        require_untraced("a value that the cost, a constraint or a measure reads", candidates)
         results = (*self.variables(template.unchecked(dict(candidates[0].statics)), meanings=False), "status", "error")
         return _OptimisingTiles(template, candidates, self.goal.box, self.effort, self.method, self.measures, results)
 
@@ -161,6 +161,7 @@ class Optimising(Task):
         digest, groups = hashlib.sha256(), dict[Hashable, list[list[Array]]]()
         for form, jaxpr, times in self.goal.jaxprs(prepared(queue), dict(self.counts)):
             program = from_jaxpr(jaxpr, opens=lambda equation: equation.params.get("name") == "clip")
+            require_untraced("a value that the cost or a constraint reads", program.constants)
             steps = [(step.name, tuple(step.settings.values.items()), step.operands) for step in program.steps]
             shapes = tuple((x.shape, x.dtype) for x in program.constants)
             groups.setdefault((form, digest_text((steps, program.outputs, *times)), shapes), []).append(

@@ -49,7 +49,14 @@ class Optimum:
     @property
     def parameters(self) -> dict[str, Array]:
         """The best value of each parameter that could vary."""
-        return dict(self._outcome.parameters)
+        return {path: self._without_slope(path, x) for path, x in self._outcome.parameters.items()}
+
+    def _without_slope(self, path: str, value: Array) -> Array:
+        """An integer has none, so under `grad` alone it can be a plain array, which a queue can take."""
+        if isinstance(value, jax.core.Tracer) and isinstance(self._start.kind_of(path), Count):
+            known = value.to_concrete_value()
+            return value if known is None else known
+        return value
 
     @property
     def solution(self) -> Solution:
@@ -63,7 +70,7 @@ class Optimum:
         values: dict[str, Any] = self.parameters
         for path in values:
             if isinstance(self._start.kind_of(path), Count):
-                chosen = self._outcome.nearest[path]
+                chosen = values[path]
                 if is_traced(chosen) or np.ndim(chosen):
                     raise ValueError(f"a queue holds one plain {path}; here read .parameters[{path!r}] and .solution")
                 if int(self.status) != Status.OK:

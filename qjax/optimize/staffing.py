@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -21,6 +22,7 @@ from qjax.models.multi_server import MultiServer
 from qjax.optimize.carry_over import lagged, require_within_limits, staff_in_turn
 from qjax.optimize.steady_staffing import Demand, Staffed, Targets, staff_steadily
 from qjax.optimize.timing import TIMING, Timing
+from qjax.sweeping.axes import require_untraced
 from qjax.sweeping.design import CARRIED, REASON, Design, read_design
 from qjax.sweeping.labelling import labelled, report
 from qjax.sweeping.plan import Plan
@@ -131,6 +133,7 @@ def _one_share(name: str, kind: Kind, value: object) -> float:
 
 
 def _one_number(name: str, kind: Kind, value: object) -> float:
+    require_untraced(name, value)
     if not isinstance(number := kind.convert(name, value), float):
         raise ArgumentError(f"{name} must be one plain number")
     return number
@@ -175,6 +178,7 @@ def _read_intervals(queue: Model, points: object) -> Design:
     if not isinstance(points, Mapping | pd.DataFrame):
         raise ArgumentError(f"points is a dict of columns or a DataFrame, as read_points gives, not {points!r}")
     if "servers" in points:
+        require_untraced("a column of points", dict(points))
         table = pd.DataFrame(points).rename(columns={"servers": "servers (input)"})
         table.attrs[CARRIED] = [*getattr(points, "attrs", {}).get(CARRIED, ()), "servers (input)"]
         points = table
@@ -210,7 +214,7 @@ def _each_alone(demand: Demand, valid: Flags, targets: Targets, engine: Engine) 
     size, busy = len(valid), valid & (demand.arrival_rate != 0)
     status = np.where(valid, Status.OK, Status.INVALID)
     staffed = Staffed(np.zeros(size, int), np.ones(size), np.zeros(size), status, np.zeros(size))
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore"), jax.core.eval_context():  # the numbers are plain, even under a caller's jit
         for column, found in zip(staffed, staff_steadily(demand.rows(busy), targets, engine), strict=True):
             column[busy] = found
     return staffed

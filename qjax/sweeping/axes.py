@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qjax.backend.pointwise import is_traced
 from qjax.backend.shapes import Floats, Integers
 from qjax.core.kinds import Choice, Count, Interval, Switch, as_numbers, bound_for
 from qjax.core.laws import Listed, Masses
@@ -50,6 +51,14 @@ class Axis:
         return replace(self, labels=self.labels[part], numbers=numbers, setting=setting)
 
 
+def require_untraced(name: str, value: object) -> None:
+    if is_traced(value):
+        raise ValueError(
+            f"{name} is traced, and a sweep, a plan or a batch of optima cannot run under jit, vmap or grad; "
+            "use gradients=, or give solve(), transient() or minimize() a queue that holds arrays"
+        )
+
+
 def read_axis(queue: Model, path: str, values: object, *, strict: bool) -> Axis:
     """Check the values given for a parameter. If `strict`, a bad option or law raises; else it is INVALID."""
     kind = queue.kind_of(path)
@@ -68,6 +77,7 @@ def read_axis(queue: Model, path: str, values: object, *, strict: bool) -> Axis:
     numbers = as_numbers(values)
     if numbers is None or numbers.ndim != 1:
         raise ArgumentError(f"the values of {path} must be a flat list of numbers")
+    require_untraced(path, numbers)
     numbers = np.asarray(numbers)
     if optional and isinstance(kind, Count) and (numbers == np.inf).any():
         return _unlimited_axis(path, kind, numbers)
@@ -102,6 +112,7 @@ def _unlimited_axis(path: str, kind: Count, numbers: Floats) -> Axis:
 
 def _listed_axis(queue: Model, path: str, values: Iterable[object], strict: bool) -> Axis:
     """An axis of options, or of whole laws or arrays."""
+    require_untraced(path, values)
     kind = queue.kind_of(path)
     settings: list[object] = []
     seen: dict[str, tuple[str, int]] = {}

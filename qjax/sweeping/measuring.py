@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qjax.backend.arrays import is_direct, xp
 from qjax.backend.jaxprs.interpreter import over_lanes
 from qjax.backend.jaxprs.program import digest_of
-from qjax.backend.pointwise import WithJacobian, is_traced
+from qjax.backend.pointwise import WithJacobian
 from qjax.backend.shapes import Lanes, Scalar, Series
 from qjax.core.evaluation import SLOPES_COMPILE
 from qjax.core.kinds import Count, Interval
@@ -21,6 +22,7 @@ from qjax.core.names import ArgumentError
 from qjax.core.solution import Solution
 from qjax.core.status import Status
 from qjax.core.time_measures import meaning_of
+from qjax.sweeping.axes import require_untraced
 from qjax.sweeping.task import Task, TileTask, Variable
 from qjax.sweeping.user_functions import Function, UserProgram, padded_counts
 
@@ -31,8 +33,10 @@ _NAME = re.compile(r"[^\W_][^/\\]*")  # a store keeps each result in a folder of
 Chosen = str | Sequence[str] | Mapping[str, Function]  # measures by name, or new ones as functions
 
 
-def _names(given: str | Iterable[str]) -> tuple[str, ...]:
-    return (given,) if isinstance(given, str) else tuple(dict.fromkeys(given))
+def listed_names(given: str | Iterable[str] | None) -> tuple[str, ...]:
+    """From one name, or a list, an array or a dict of them; each once."""
+    names = () if given is None else [given] if isinstance(given, str) else given
+    return tuple(dict.fromkeys(name.item() if isinstance(name, np.str_) else name for name in names))
 
 
 def _functions(queue: Model, chosen: Mapping[str, Function]) -> Iterator[tuple[str, Function]]:
@@ -74,10 +78,7 @@ class Measuring(Task, TileTask):
         gradients: Sequence[str] | None,
         swept: Sequence[str] = (),
     ) -> "Measuring":
-        names, paths = (
-            _names(queue.measures if measures is None else measures),
-            _names(() if gradients is None else gradients),
-        )
+        names, paths = listed_names(queue.measures if measures is None else measures), listed_names(gradients)
         if not names:
             raise ValueError("measures is empty; leave it out to get them all")
         for path in paths:
@@ -102,8 +103,7 @@ class Measuring(Task, TileTask):
             return self
         swept = [path for path in padded_counts(template) if path not in dict(self.counts)]
         own = UserProgram.of(self.functions, template, dict(self.counts), swept)
-        if is_traced(own):
-            raise ValueError("a sweep cannot run under jit, vmap or grad; use gradients=, or solve() on arrays")
+        require_untraced("a value that a measure reads", own)
         key = digest_of((own.reads, own.swept, own.program.key))
         return _Deriving(self.method, self.measures, self.gradients, key=key, own=own)
 

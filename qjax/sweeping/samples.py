@@ -18,7 +18,7 @@ from qjax.backend.shapes import Floats
 from qjax.core.kinds import Count, Interval, as_numbers
 from qjax.core.model import Model
 from qjax.core.names import ArgumentError, require_known
-from qjax.sweeping.axes import Axis, read_axis
+from qjax.sweeping.axes import Axis, read_axis, require_untraced
 
 BITS = 52  # of a Sobol' point: as many as a float64 holds after its leading one
 ROUNDS = 3  # of the shuffle in a Latin hypercube, each of which mixes both halves of a number
@@ -169,6 +169,7 @@ class LatinHypercube(Sample):
 
 def read_range(queue: Model, path: str, given: object) -> tuple[Axis, str]:
     """The axis of a sampled parameter and its scale: two ends on a "linear" or "log" one, or every "whole" number."""
+    require_untraced(path, given)
     kind = queue.kind_of(path)
     if not isinstance(kind, Interval | Count):
         raise ValueError(f"only numbers can be sampled, and {path} is {kind}")

@@ -11,12 +11,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from qjax.backend.engines import Engine, named_engine
-from qjax.backend.pointwise import is_traced
 from qjax.core.kinds import Choice
 from qjax.core.model import Model, tolerance
 from qjax.core.names import ArgumentError
 from qjax.core.steps import Steps
 from qjax.core.two_moments import with_enough_phases
+from qjax.sweeping.axes import require_untraced
 from qjax.sweeping.design import Design, read_design
 from qjax.sweeping.execution import engine_for, run_in_memory, run_into_store
 from qjax.sweeping.labelling import labelled
@@ -83,6 +83,7 @@ def sweep(
     if times is not None:
         if method is not None:
             raise ArgumentError("method chooses how a steady state is solved; leave it out when there are times")
+        require_untraced("one of times, start and schedule", (times, start, schedule))
         find_fault = functools.partial(fault_in_time, start=start, schedule=schedule)
         queue = first_valid(queue, itertools.chain([{}], design.all_settings()), find_fault)
         task = Tracking.checked(queue, times, start, schedule, measures, gradients)
@@ -120,6 +121,7 @@ def execute(
         raise ArgumentError(f"client must be a dask.distributed.Client, not {client!r}")
     if not isinstance(overwrite, bool) or (overwrite and store is None):
         raise ArgumentError("overwrite is True or False, and needs a store to replace")
+    require_untraced("tol", tol)
     queue = with_enough_phases(queue, {axis.path: axis.numbers for axis in design.axes})
     plan = Plan(queue, design, task, tolerance(tol), at_once=design.size, engine=named_engine(engine))
     if store is not None:
@@ -133,8 +135,7 @@ def execute(
 def require_plain_queue(queue: object) -> None:
     if not isinstance(queue, Model):
         raise ArgumentError(f"the queue must be a model with its parameters given, not {queue!r}")
-    if is_traced(queue):
-        raise ValueError("a sweep cannot run under jit, vmap or grad; use gradients=, or solve() on arrays")
+    require_untraced("a parameter of the queue", queue)
 
 
 def method_for(queue: Model, design: Design, method: str | None) -> str:

@@ -14,7 +14,7 @@ from qjax.analysis.scenario import STEADY, Scenario, spelled_schedule
 from qjax.backend.arrays import xp
 from qjax.backend.compiling import Options
 from qjax.backend.host import on_host
-from qjax.backend.pointwise import WithJacobian, is_traced, points_shape
+from qjax.backend.pointwise import WithJacobian, points_shape
 from qjax.backend.shapes import Scalar
 from qjax.core.kinds import Count, Interval
 from qjax.core.lanes import lane_marks, leaf_paths, leaf_ranks, prepared
@@ -22,6 +22,7 @@ from qjax.core.model import Model
 from qjax.core.names import ArgumentError, require_known
 from qjax.core.status import Status
 from qjax.core.steps import Steps
+from qjax.sweeping.measuring import Chosen, listed_names
 from qjax.sweeping.task import TIME, Task, TileTask, Variable
 from qjax.sweeping.validity import fault_in, known_measures
 
@@ -49,13 +50,11 @@ class Tracking(Task, TileTask):
         times: object,
         start: object,
         schedule: Mapping[str, Steps] | None,
-        measures: object = None,
+        measures: Chosen | None = None,
         gradients: Sequence[str] | None = None,
     ) -> "Tracking":
         if TIME in queue.parameters:
             raise ValueError(f"a sweep in time has a dimension called {TIME}; give the parameter another name")
-        if is_traced((times, start, schedule)):
-            raise ValueError("a sweep cannot run under jit, vmap or grad; use gradients=, or transient() on arrays")
         scenario, known = checked_scenario(queue, start, schedule)
         when, own = checked_times(times, scenario), isinstance(start, str) and start == STEADY
         if when.ndim > 1 or len(np.unique(when)) < when.size:
@@ -66,7 +65,7 @@ class Tracking(Task, TileTask):
             raise ValueError("in a sweep, the start and the schedule are those of every point, and hold no arrays")
         if isinstance(measures, Mapping) and any(map(callable, measures.values())):
             raise ArgumentError("in time, measures must be names; compute your own from the Dataset")
-        names, paths = _listed(known if measures is None else measures), _listed(() if gradients is None else gradients)
+        names, paths = listed_names(known if measures is None else measures), listed_names(gradients)
         if not names:
             raise ValueError("measures is empty; leave it out to get them all")
         for name in names:
@@ -140,10 +139,6 @@ class Tracking(Task, TileTask):
 def fault_in_time(queue: Model, start: object, schedule: Mapping[str, Steps] | None) -> ValueError | None:
     """Why the queue cannot be followed from this start and by this schedule, if it cannot."""
     return fault_in(lambda: checked_scenario(queue, start, schedule))
-
-
-def _listed(names: Any) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
 
 
 def _at_an_instant(meaning: str) -> str:

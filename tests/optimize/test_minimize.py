@@ -237,3 +237,17 @@ def test_a_trade_off_curve():
 def test_bad_input_names_its_cause(arguments, message):
     with pytest.raises(ValueError, match=message):
         qjax.minimize(**{"cost": vacation_cost(), "queue": QUEUE, "over": VACATION} | arguments)
+
+
+def test_a_queue_takes_its_best_integer_even_under_grad():
+    queue = qjax.models.MultiServer(4, 1, 1)
+
+    def wait(rate, read):
+        best = qjax.minimize(lambda q, s: s.mean_in_system + q.servers, queue.replace(arrival_rate=rate), over)
+        return read(best, queue.replace(arrival_rate=rate)).solve().mean_wait
+
+    over = {"servers": range(1, 10)}
+    expected = jax.value_and_grad(lambda rate: queue.replace(arrival_rate=rate, servers=6).solve().mean_wait)(4.0)
+    for read in (lambda best, start: start.replace(**best.parameters), lambda best, _: best.queue):
+        assert wait(4.0, read) == pytest.approx(expected[0])
+        assert jax.grad(wait)(4.0, read) == pytest.approx(expected[1])
