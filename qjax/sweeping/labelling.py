@@ -107,7 +107,7 @@ def labelled(plan: Plan, results: Results | dict[str, xr.Variable]) -> xr.Datase
     for name, (dimensions, attrs) in outlines.items():
         if isinstance(x := results[name], np.ndarray):
             x = xr.Variable(dimensions, x.T.reshape(plan.design.shape + x.T.shape[1:]))
-        x.attrs, x.encoding = attrs, {}
+        x.dims, x.attrs, x.encoding = dimensions, attrs, {}  # a store may have other names for the dimensions
         variables[name] = x
     drawn = [axis.path for axis in plan.design.drawn]
     # The Dataset must not share the user's columns. A run in memory has put copies of them among its results.

@@ -9,8 +9,9 @@ import shutil
 import subprocess
 import sys
 import tracemalloc
+import unicodedata
 import warnings
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +24,7 @@ from qjax import Status
 from qjax.models import BatchVacation, DeterministicBalking, ImpatientVacation
 from qjax.sweeping.axes import spelled
 from qjax.sweeping.blocks import MOST_BYTES, Partition
-from qjax.sweeping.design import read_design
+from qjax.sweeping.design import CARRIED, read_design
 from qjax.sweeping.store import metadata
 from qjax.sweeping.store.chunks import ChunkWriter
 from qjax.sweeping.sweep import execute
@@ -409,3 +410,83 @@ def test_a_store_of_format_1_opens_and_resumes(path, finish, written):
     assert stored.mean_in_system[2, 0].item() == pytest.approx(4.526719558183595, rel=1e-12)
     expected = sweep(grid=grid, gradients=["service_rate", "arrival_rate"])
     xr.testing.assert_allclose(stored.d_mean_in_system, expected.d_mean_in_system, rtol=1e-9)
+
+
+class Awkward(qjax.Chain):
+    aux: qjax.Rate
+    Rate: qjax.Rate = 2.0
+    rate: qjax.Rate = 1.0
+
+    def transitions(self, n, phase):
+        yield n + 1, phase, self.aux
+        if n > 0:
+            yield n - 1, phase, self.Rate + self.rate
+
+
+AWKWARD_NAMES = [
+    "Status",
+    "ERROR",
+    "P(W>0)",
+    "a:b",
+    "con",
+    "Nul.txt",
+    "end.",
+    "end ",
+    "zarr.json",
+    "é",
+    "e\u0301",
+    "λ",
+    "Λ",
+]
+AWKWARD_ROWS = pd.DataFrame({"aux": [1.0, 2.0], "Point": ["a", "b"], "prn": [3, 4], "Prn": [5, 6]})
+AWKWARD_ROWS.attrs[CARRIED] = ["Point", "prn", "Prn"]
+
+
+def awkward(store, **design):
+    measures = {name: lambda q, s, k=k: k + s.mean_in_system for k, name in enumerate(AWKWARD_NAMES)}
+    return qjax.sweep(Awkward(1), **design, measures=measures, gradients=["aux"], store=store, engine="direct")
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"grid": {"aux": [1, 2], "Rate": [3, 4], "rate": [1]}},
+        {"points": AWKWARD_ROWS},
+        {"points": qjax.Sobol({"aux": (1, 2), "Rate": (3, 4), "rate": (1, 2)}, 4)},
+    ],
+)
+def test_any_name_is_kept_in_a_folder_that_every_system_allows(path, design, monkeypatch):
+    names, replace = set(), Path.replace
+    monkeypatch.setattr(Path, "replace", lambda self, place: (names.add(self.name), replace(self, place)))
+    expected = awkward(None, **design)
+    for _ in range(2):
+        xr.testing.assert_identical(awkward(path, **design), expected)
+        next((path / "status").glob("c*")).unlink()
+
+    folders = [unicodedata.normalize("NFD", folder.name).lower() for folder in path.iterdir()]
+    assert len(set(folders)) == len(folders)
+    for name in {*names, *folders}:
+        assert not (PureWindowsPath(name).is_reserved() or set(name) & set('<>:"|?*') or name.endswith((".", " ")))
+    plain = xr.open_zarr(path)
+    plain = plain.rename({folder: name for name, folder in json.loads(plain.qjax_folders).items()})
+    np.testing.assert_array_equal(plain["P(W>0)"], expected["P(W>0)"])
+    assert set(plain.coords) | {"point"} == set(expected.coords) | {"point"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there could such a store be made")
+def test_a_store_that_has_such_names_as_its_folders_is_finished_in_them(path, monkeypatch):
+    def call(store):
+        return sweep(store, measures=dict.fromkeys(["Status", "P(W>0)"], lambda q, s: s.prob_busy), engine="direct")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(metadata, "safe_folders", lambda names: {})
+        call(path)
+    (path / "P(W>0)/c.0.0").unlink()
+    xr.testing.assert_identical(call(path), call(None))
+    assert (path / "P(W>0)/c.0.0").exists()
+
+
+def test_a_store_cannot_name_a_folder_outside_itself(finished):
+    edit_attributes(finished, qjax_folders=json.dumps({"error": "../error"}))
+    with pytest.raises(ValueError, match="has lost the attributes"):
+        sweep(finished)

@@ -104,7 +104,7 @@ class ChunkWriter:
         """Put every file on the disk, and only then into place: `status` last, since it marks the block as done."""
         attempt = secrets.token_hex(8)  # a cluster may run a block twice at once
         status_last = sorted(results, key=lambda name: name == "status")
-        drafts = {name: self.drafts / f"{attempt}-{name}" for name in status_last}
+        drafts = {name: self.drafts / f"{attempt}-{i}" for i, name in enumerate(status_last)}
         places = [self.chunks.file(name, number) for name in drafts]
         try:
             for name, draft in drafts.items():

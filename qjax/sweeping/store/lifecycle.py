@@ -105,8 +105,11 @@ def _inspect(root: Path, plan: Plan, header: Header, overwrite: bool) -> _Conten
         recorded = metadata.read_header(attributes)
     except ValueError as error:
         raise ValueError(f"{root} {error}; {_REPLACE}") from None
-    folders = format_1_folders(plan) if recorded.traced is None else {}
-    if changed := header._replace(sweep=with_folders(header.sweep, folders)).differences_from(recorded):
+    folders = recorded.folders
+    if recorded.traced is None:
+        folders = format_1_folders(plan)
+        header = header._replace(sweep=with_folders(header.sweep, folders))
+    if changed := header.differences_from(recorded):
         raise ValueError(f"{root} holds a different sweep: {changed}; {_REPLACE}")
     if lost := [name for name in plan.layout if not (root / folders.get(name, name) / metadata.METADATA).is_file()]:
         raise ValueError(f"{root} has lost its array {lost[0]}; {_REPLACE}")
@@ -131,7 +134,7 @@ def _begin(root: Path, plan: Plan, header: Header) -> _Contents:
         raise OSError(error.errno, error.strerror, str(root)) from error
     finally:
         _remove_leftovers(root)
-    chunks = Chunks(root, Partition(plan.design.shape, header.chunks), plan.layout)
+    chunks = Chunks(root, Partition(plan.design.shape, header.chunks), plan.layout, header.folders)
     return _Contents(chunks, chunks.missing(), header.engine)
 
 

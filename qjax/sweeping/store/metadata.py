@@ -18,6 +18,7 @@ from qjax.sweeping.blocks import Partition
 from qjax.sweeping.labelling import STATUS_MEANING, outline
 from qjax.sweeping.plan import Plan, bytes_per_point
 from qjax.sweeping.store.chunks import DRAFTS, fill_value
+from qjax.sweeping.store.folders import SUBSTITUTE, safe_folders
 from qjax.sweeping.store.identity import (
     Identity,
     code_as_traced,
@@ -27,10 +28,11 @@ from qjax.sweeping.store.identity import (
     package_versions,
 )
 
-FORMAT = 2  # format 1 lacks the last two attributes, and is read as it is
+FORMAT = 2  # format 1 lacks `_TRACED` and `_ENGINE`, and is read as it is
 METADATA = "zarr.json"  # the file that describes the group, and one like it for each array
 _FORMAT, SWEEP, _PACKAGES, _CHUNKS = "qjax_format", "qjax_sweep", "qjax_packages", "qjax_chunks"
 _TRACED, _ENGINE = "qjax_traced", "qjax_engine"
+_FOLDERS = "qjax_folders"  # only in a store that has any
 
 
 class Header(NamedTuple):
@@ -41,12 +43,15 @@ class Header(NamedTuple):
     chunks: tuple[int, ...]
     traced: Identity | None  # the user's code as it computes; None in format 1
     engine: Engine
+    folders: dict[str, str]  # of the arrays that are kept under another name
 
     @classmethod
     def of(cls, plan: Plan) -> "Header":
         blocks = Partition.for_sweep(plan.design.shape, bytes_per_point(plan.layout))
         sweep = identify(plan) | code_as_written(plan)
-        return cls(sweep, package_versions(), blocks.chunks, code_as_traced(plan), plan.engine)
+        variables, frame = outline(plan)
+        folders = safe_folders(map(str, [*plan.design.sizes, *frame.coords, *variables]))
+        return cls(sweep, package_versions(), blocks.chunks, code_as_traced(plan), plan.engine, folders)
 
     def differences_from(self, recorded: "Header") -> str:
         """In words, or nothing if this is the recorded sweep.
@@ -114,9 +119,12 @@ def read_header(attributes: dict[str, object]) -> Header:
         sweep, packages = (dict(json.loads(str(attributes[key]))) for key in (SWEEP, _PACKAGES))
         chunks = tuple(json.loads(str(attributes[_CHUNKS])))
         if attributes[_FORMAT] == 1:
-            return Header(sweep, packages, chunks, None, "compiled")
+            return Header(sweep, packages, chunks, None, "compiled", {})
         traced, engine = dict(json.loads(str(attributes[_TRACED]))), named_engine(str(attributes[_ENGINE]))
-        return Header(sweep, packages, chunks, traced, engine)
+        folders = dict(json.loads(str(attributes.get(_FOLDERS, {}))))
+        if not all(map(SUBSTITUTE.fullmatch, folders.values())):
+            raise ValueError
+        return Header(sweep, packages, chunks, traced, engine, folders)
     except (KeyError, TypeError, ValueError):
         raise ValueError("has lost the attributes that say which sweep it holds") from None
 
@@ -124,16 +132,21 @@ def read_header(attributes: dict[str, object]) -> Header:
 def create(root: Path, plan: Plan, header: Header) -> None:
     """Write all but the results, so that every point is `PENDING`."""
     variables, frame = outline(plan)
+
+    def folder(name: str) -> str:
+        return header.folders.get(name, name)
+
     if plan.design.index is None and "point" in frame.coords:
         frame = frame.drop_vars("point")  # 0, 1, …, which xarray would load whole
     frame = frame.assign_coords({name: _as_text(x) for name, x in frame.coords.items() if x.dtype == object})
-    frame.to_zarr(root, mode="w-", zarr_format=3, consolidated=False)
+    renamed = frame.rename({name: folder(name) for name in header.folders if name in frame.coords})
+    renamed.to_zarr(root, mode="w-", zarr_format=3, consolidated=False)
 
     group = zarr.open_group(root, mode="r+")
     for name, (shape, dtype) in plan.layout.items():
         dimensions, attributes = variables[name]
         group.create_array(
-            name,
+            folder(name),
             shape=plan.design.shape + shape,
             chunks=header.chunks + shape,
             dtype=dtype,
@@ -142,15 +155,16 @@ def create(root: Path, plan: Plan, header: Header) -> None:
             compressors=None,
             filters=None,
             chunk_key_encoding={"name": "default", "separator": "."},
-            dimension_names=dimensions,
+            dimension_names=list(map(folder, dimensions)),
             attributes={key: np.asarray(value).tolist() for key, value in attributes.items()},
         )
     own: dict[str, int | str] = {_FORMAT: FORMAT, SWEEP: json.dumps(header.sweep)}
     own |= {_PACKAGES: json.dumps(header.packages), _CHUNKS: json.dumps(header.chunks)}
     own |= {_TRACED: json.dumps(header.traced), _ENGINE: header.engine}
+    own |= {_FOLDERS: json.dumps(header.folders)} if header.folders else {}
     columns = [axis.path for axis in plan.design.axes if axis.path not in plan.design.sizes]
     columns += [str(name) for name in frame.coords if name not in frame.dims and name not in columns]
-    group.attrs.update(own | ({"coordinates": " ".join(columns)} if columns else {}))
+    group.attrs.update(own | ({"coordinates": " ".join(map(folder, columns))} if columns else {}))
     with warnings.catch_warnings():  # zarr warns that this is not standard yet, and xarray warns if it is left out
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(root)
