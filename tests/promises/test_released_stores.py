@@ -1,11 +1,15 @@
 """The call that made a store with a released qjax still opens it as finished."""
 
+import json
 import shutil
 
 import numpy as np
 import pytest
 import xarray as xr
-from released_stores import CALLS, archive_of
+from released_stores import CALLS, OF_FORMAT_2, archive_of
+
+import qjax
+from qjax.sweeping.store.identity import package_versions
 
 MARK = -123.0  # no solve gives this error
 
@@ -33,3 +37,21 @@ def test_the_same_call_opens_a_released_store_and_solves_nothing(name, tmp_path,
     assert set(opened.data_vars) == set(stored.data_vars)
     for variable in stored.data_vars:
         xr.testing.assert_equal(opened[variable].variable, stored[variable].variable)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [call.__name__ for call in OF_FORMAT_2])
+def test_a_released_store_that_is_unfinished_is_finished(name, tmp_path):
+    if not archive_of(name).exists():
+        pytest.skip("no store of a user's code was made with this version of Python")
+    shutil.unpack_archive(archive_of(name), store := tmp_path / "store.zarr")
+    stored = xr.open_zarr(store).load()
+    if json.loads(stored.qjax_packages) != package_versions() | {"qjax": "0.1.0"}:
+        pytest.skip("the store was begun with other packages")
+    [chunk] = (store / "status").glob("c*")
+    chunk.unlink()
+
+    finished = CALLS[name](store).load()
+
+    assert (finished.qjax_version, finished.qjax_continued_by) == ("0.1.0", qjax.__version__)
+    xr.testing.assert_allclose(finished.drop_vars("error"), stored.drop_vars("error"), rtol=1e-7)

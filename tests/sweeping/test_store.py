@@ -12,6 +12,7 @@ import tracemalloc
 import unicodedata
 import warnings
 from pathlib import Path, PureWindowsPath
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,10 +22,14 @@ import xarray as xr
 
 import qjax
 from qjax import Status
+from qjax.backend import engines
 from qjax.models import BatchVacation, DeterministicBalking, ImpatientVacation
 from qjax.sweeping.axes import spelled
 from qjax.sweeping.blocks import MOST_BYTES, Partition
 from qjax.sweeping.design import CARRIED, read_design
+from qjax.sweeping.execution import engine_for
+from qjax.sweeping.measuring import Measuring
+from qjax.sweeping.plan import Plan
 from qjax.sweeping.store import metadata
 from qjax.sweeping.store.chunks import ChunkWriter
 from qjax.sweeping.sweep import execute
@@ -336,6 +341,85 @@ def test_other_packages_may_open_a_store_but_not_finish_it(finished):
     (finished / "status/c.0.0").unlink()
     with pytest.raises(ValueError, match=r"other packages: jax: 0\.1 in the store"):
         sweep(finished)
+
+
+def begun_by(store, version):
+    packages = json.dumps(metadata.package_versions() | {"qjax": version})
+    edit_attributes(store, qjax_packages=packages, qjax_version=version)
+
+
+def test_the_store_of_an_earlier_qjax_is_finished_and_records_both(finished, whole, written, caplog):
+    begun_by(finished, "0.1.0")
+    before = contents(finished)
+    assert "qjax_continued_by" not in sweep(finished).attrs
+    assert contents(finished) == before
+    for _ in range(2):
+        (finished / "status/c.0.0").unlink()
+        for opened in (sweep(finished), xr.open_zarr(finished)):
+            assert (opened.qjax_version, opened.qjax_continued_by) == ("0.1.0", qjax.__version__)
+    assert caplog.text.count(f"begun by qjax 0.1.0, and qjax {qjax.__version__} goes on") == 1
+    assert written == [0, 0]
+    xr.testing.assert_equal(sweep(finished), sweep(whole))
+
+
+def test_a_version_that_cannot_be_recorded_changes_nothing(finished, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    begun_by(finished, "0.1.0")
+    (finished / "status/c.0.0").unlink()
+    before = contents(finished)
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        sweep(finished)
+    assert contents(finished) == before
+
+
+@pytest.mark.parametrize(("first", "later"), [("0.100.0", ""), ("0.1.0", "0.2.0 0.100.0")])
+def test_the_store_of_a_later_qjax_is_opened_but_not_finished(finished, first, later):
+    begun_by(finished, first)
+    edit_attributes(finished, qjax_continued_by=later)
+    assert sweep(finished).qjax_version == first
+    (finished / "status/c.0.0").unlink()
+    with pytest.raises(ValueError, match=r"the later qjax 0\.100\.0"):
+        sweep(finished)
+
+
+@pytest.mark.parametrize(
+    ("version", "there", "here", "falls_back"),
+    [
+        ("0.1.0", {}, {"code of model": "b"}, True),
+        ("0.1.0", {"code of model": "a"}, {"code of model": "b"}, False),
+        ("0.1.0", {"code of task": "a"}, {"code of task": "b" + metadata.OWN_RULES}, True),
+        ("0.3.0", {"code of task": "a"}, {"code of task": "b" + metadata.OWN_RULES}, False),
+    ],
+)
+def test_code_counts_as_written_where_a_store_did_not_trace_it_all(version, there, here, falls_back):
+    code = {"code of model": "x", "code of task": "x"}
+    recorded = metadata.Header(code, {"qjax": version, "jax": "1"}, (1,), there, "direct", {})
+    present = recorded._replace(traced=here)
+    assert bool(present.differences_from(recorded)) != falls_back
+    assert present._replace(sweep=dict.fromkeys(code, "edited")).differences_from(recorded)
+
+
+def test_a_coarse_clock_does_not_lock_a_large_store_to_the_direct_engine(monkeypatch):
+    """On Windows a thread's clock shows nothing of work that is shorter than its tick."""
+
+    def engine(count):
+        design = read_design(QUEUE, dict.fromkeys(["arrival_rate", "service_rate"], np.linspace(1, 2, count)), None)
+        task = Measuring("balance", ("mean_in_system",), ())
+        return engine_for(Plan(QUEUE, design, task, np.asarray(1e-10), design.size, "auto"), None)
+
+    def compute(plan, start, stop, into):
+        now[0] += 1e-6 * (stop - start)
+
+    now, tick = [0.0], 1 / 64
+    clocks = SimpleNamespace(perf_counter=lambda: now[0], thread_time=lambda: now[0] // tick * tick)
+    monkeypatch.setattr(engines, "time", clocks)
+    monkeypatch.setattr(engines, "_pace", lambda: 1.0)
+    monkeypatch.setattr(Plan, "compute", compute)
+    assert (engine(10), engine(10_000)) == ("direct", "compiled")
+    assert now[0] < tick
 
 
 def test_a_writer_from_an_earlier_run_is_shut_out(path, whole, monkeypatch):

@@ -5,6 +5,7 @@ The names and the texts are part of the store's format.
 
 import hashlib
 import importlib.metadata
+import re
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from qjax.sweeping.plan import Plan
 from qjax.sweeping.user_code import UserCode
 
 Identity = dict[str, str]
+
+OWN_RULES = "+rules"  # ends the digest of code that has a user's own derivative rules
 
 MOST_QUOTED, LONGEST_QUOTE = 4, 100  # differences, and characters of each: a refusal should fit a few lines
 MOST_SPELLED = 3  # values of an axis that are kept in full; more are kept as a digest
@@ -60,7 +63,11 @@ def code_as_traced(plan: Plan) -> Identity:
     """The user's code by what it computes in each structure of the sweep, however it comes by its numbers."""
     variants = plan.variants()
     digests = {"model": [_rules_as_traced(x.template) for x in variants], "task": [x.task.digest for x in variants]}
-    return {f"code of {name}": digest_of(each) for name, each in digests.items() if any(each)}
+    return {f"code of {name}": _digest_of_all(each) for name, each in digests.items() if any(each)}
+
+
+def _digest_of_all(digests: list[str]) -> str:
+    return digest_of(digests) + (OWN_RULES if any(x.endswith(OWN_RULES) for x in digests) else "")
 
 
 def _rules_as_traced(queue: Model) -> str:
@@ -90,6 +97,11 @@ def package_versions() -> Identity:
     return {"qjax": __version__} | {
         name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")
     }
+
+
+def release_order(version: str) -> tuple[int, ...]:
+    """A key that sorts versions by their three numbers."""
+    return tuple(map(int, re.findall(r"\d+", version)[:3]))
 
 
 def differences(there: Identity, here: Identity, place: str = "in the store") -> str:

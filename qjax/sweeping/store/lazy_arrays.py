@@ -19,7 +19,7 @@ from xarray.core import indexing
 
 from qjax.sweeping.labelling import labelled
 from qjax.sweeping.plan import Plan
-from qjax.sweeping.store.metadata import METADATA, SWEEP, read_attributes
+from qjax.sweeping.store.metadata import CONTINUED_BY, METADATA, SWEEP, read_attributes
 
 _REPLACED = (
     "the store was replaced or removed after this Dataset was opened; "
@@ -72,7 +72,8 @@ class _Opener(BackendEntrypoint):
             array: Any = group[name]
             values = indexing.LazilyIndexedArray(_StoredArray(array, given["edition"]))
             variables[name] = xr.Variable(array.metadata.dimension_names or (), values)
-        return xr.Dataset(variables, attrs={"qjax_version": group.attrs["qjax_version"]})
+        versions = {name: group.attrs[name] for name in ("qjax_version", CONTINUED_BY) if name in group.attrs}
+        return xr.Dataset(variables, attrs=versions)
 
 
 class _StoredArray(BackendArray):

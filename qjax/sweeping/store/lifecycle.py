@@ -22,7 +22,7 @@ from qjax.sweeping.blocks import Partition
 from qjax.sweeping.plan import Plan, bytes_per_point
 from qjax.sweeping.store import metadata
 from qjax.sweeping.store.chunks import DRAFTS, Chunks, ChunkWriter
-from qjax.sweeping.store.identity import differences, format_1_folders, with_folders
+from qjax.sweeping.store.identity import differences, format_1_folders, release_order, with_folders
 from qjax.sweeping.store.lazy_arrays import Edition, open_results
 from qjax.sweeping.store.metadata import Header
 
@@ -32,11 +32,11 @@ _REPLACE = "choose another name, or replace it with --overwrite (in Python, over
 
 
 class _Contents(NamedTuple):
-    """A store's chunks, the numbers of the blocks that it lacks, if any, and the engine that it keeps to."""
+    """A store's chunks, the numbers of the blocks that it lacks, if any, and what it records."""
 
     chunks: Chunks
     missing: Integers
-    engine: Engine
+    header: Header
 
 
 def sweep_into(
@@ -60,8 +60,10 @@ def sweep_into(
             edition = Edition.at(root)
             _warn_of_space(found.chunks, len(found.missing))
             with found.chunks.writing() as writer:
+                if found.missing.size and found.header.last_version != header.last_version:
+                    _take_over(writer, found.header, header.last_version)
                 found.chunks.unmark(found.missing)
-                fill(replace(plan, engine=found.engine), writer, found.missing)
+                fill(replace(plan, engine=found.header.engine), writer, found.missing)
     return open_results(edition, plan, found.chunks.folders)
 
 
@@ -115,9 +117,23 @@ def _inspect(root: Path, plan: Plan, header: Header, overwrite: bool) -> _Conten
         raise ValueError(f"{root} has lost its array {lost[0]}; {_REPLACE}")
     chunks = Chunks(root, Partition(plan.design.shape, recorded.chunks), plan.layout, folders)
     missing = chunks.missing()
-    if missing.size and (changed := differences(recorded.packages, header.packages)):
+    if missing.size and release_order(later := recorded.last_version) > release_order(header.last_version):
+        raise ValueError(f"{root} was written by the later qjax {later}; install that to finish it, {_REPLACE}")
+    if missing.size and (changed := differences(recorded.packages | {"qjax": ""}, header.packages | {"qjax": ""})):
         raise ValueError(f"{root} was begun with other packages: {changed}; install those to finish it, {_REPLACE}")
-    return _Contents(chunks, missing, recorded.engine)
+    return _Contents(chunks, missing, recorded)
+
+
+def _take_over(writer: ChunkWriter, recorded: Header, version: str) -> None:
+    """Say, and record, that this version of qjax goes on with the store of an earlier one."""
+    root = writer.chunks.root
+    metadata.record_continuation(root, (*recorded.continued_by, version), writer.drafts)
+    logging.getLogger("qjax").warning(
+        "%s was begun by qjax %s, and qjax %s goes on with it. The points that are done are kept as they are.",
+        root,
+        recorded.packages.get("qjax"),
+        version,
+    )
 
 
 def _begin(root: Path, plan: Plan, header: Header) -> _Contents:
@@ -135,7 +151,7 @@ def _begin(root: Path, plan: Plan, header: Header) -> _Contents:
     finally:
         _remove_leftovers(root)
     chunks = Chunks(root, Partition(plan.design.shape, header.chunks), plan.layout, header.folders)
-    return _Contents(chunks, chunks.missing(), header.engine)
+    return _Contents(chunks, chunks.missing(), header)
 
 
 def _flush(path: Path) -> None:

@@ -1,6 +1,7 @@
 """The format of a store: a Zarr 3 group that xarray reads, with attributes that say which sweep it holds."""
 
 import json
+import os
 import re
 import warnings
 from pathlib import Path
@@ -20,6 +21,7 @@ from qjax.sweeping.plan import Plan, bytes_per_point
 from qjax.sweeping.store.chunks import DRAFTS, fill_value
 from qjax.sweeping.store.folders import SUBSTITUTE, safe_folders
 from qjax.sweeping.store.identity import (
+    OWN_RULES,
     Identity,
     code_as_traced,
     code_as_written,
@@ -33,6 +35,7 @@ METADATA = "zarr.json"  # the file that describes the group, and one like it for
 _FORMAT, SWEEP, _PACKAGES, _CHUNKS = "qjax_format", "qjax_sweep", "qjax_packages", "qjax_chunks"
 _TRACED, _ENGINE = "qjax_traced", "qjax_engine"
 _FOLDERS = "qjax_folders"  # only in a store that has any
+CONTINUED_BY = "qjax_continued_by"  # only in a store to which later versions of qjax have added
 
 
 class Header(NamedTuple):
@@ -44,6 +47,7 @@ class Header(NamedTuple):
     traced: Identity | None  # the user's code as it computes; None in format 1
     engine: Engine
     folders: dict[str, str]  # of the arrays that are kept under another name
+    continued_by: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, plan: Plan) -> "Header":
@@ -53,16 +57,23 @@ class Header(NamedTuple):
         folders = safe_folders(map(str, [*plan.design.sizes, *frame.coords, *variables]))
         return cls(sweep, package_versions(), blocks.chunks, code_as_traced(plan), plan.engine, folders)
 
+    @property
+    def last_version(self) -> str:
+        """Of qjax: the latest that has written to the store."""
+        return self.continued_by[-1] if self.continued_by else self.packages.get("qjax", "")
+
     def differences_from(self, recorded: "Header") -> str:
         """In words, or nothing if this is the recorded sweep.
 
-        Another JAX may trace the same code in other words, so then it is enough that the code is written the same.
+        Another JAX may trace the same code in other words, and qjax 0.1.0 left out a user's own derivative rules.
+        Then it is enough that the code is written the same. So it is for a model whose rules were not traced.
         """
-        as_written = differences(recorded.sweep, self.sweep)
         if recorded.traced is None or self.traced is None:
-            return as_written
-        as_traced = differences(recorded.sweep | recorded.traced, self.sweep | self.traced)
-        if not as_traced or recorded.packages.get("jax") == self.packages.get("jax"):
+            return differences(recorded.sweep, self.sweep)
+        traced = {name: x for name, x in self.traced.items() if name in recorded.traced or name != "code of model"}
+        as_traced = differences(recorded.sweep | recorded.traced, self.sweep | traced)
+        lacks_rules = recorded.packages.get("qjax") == "0.1.0" and any(x.endswith(OWN_RULES) for x in traced.values())
+        if not as_traced or (recorded.packages.get("jax") == self.packages.get("jax") and not lacks_rules):
             return as_traced
         return differences(recorded.sweep | {"objective": ""}, self.sweep | {"objective": ""})
 
@@ -118,13 +129,14 @@ def read_header(attributes: dict[str, object]) -> Header:
     try:
         sweep, packages = (dict(json.loads(str(attributes[key]))) for key in (SWEEP, _PACKAGES))
         chunks = tuple(json.loads(str(attributes[_CHUNKS])))
+        continued_by = tuple(str(attributes.get(CONTINUED_BY, "")).split())
         if attributes[_FORMAT] == 1:
-            return Header(sweep, packages, chunks, None, "compiled", {})
+            return Header(sweep, packages, chunks, None, "compiled", {}, continued_by)
         traced, engine = dict(json.loads(str(attributes[_TRACED]))), named_engine(str(attributes[_ENGINE]))
         folders = dict(json.loads(str(attributes.get(_FOLDERS, {}))))
         if not all(map(SUBSTITUTE.fullmatch, folders.values())):
             raise ValueError
-        return Header(sweep, packages, chunks, traced, engine, folders)
+        return Header(sweep, packages, chunks, traced, engine, folders, continued_by)
     except (KeyError, TypeError, ValueError):
         raise ValueError("has lost the attributes that say which sweep it holds") from None
 
@@ -168,6 +180,17 @@ def create(root: Path, plan: Plan, header: Header) -> None:
     with warnings.catch_warnings():  # zarr warns that this is not standard yet, and xarray warns if it is left out
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(root)
+
+
+def record_continuation(root: Path, versions: tuple[str, ...], drafts: Path) -> None:
+    """Note the versions of qjax that have added to the store. Its metadata is replaced whole, or not at all."""
+    document = json.loads((root / METADATA).read_bytes())
+    document["attributes"][CONTINUED_BY] = " ".join(versions)
+    with (drafts / METADATA).open("xb") as file:
+        file.write(json.dumps(document, indent=2).encode())
+        file.flush()
+        os.fsync(file.fileno())
+    (drafts / METADATA).replace(root / METADATA)
 
 
 def _as_text(labels: xr.DataArray) -> xr.Variable:
