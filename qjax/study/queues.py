@@ -11,7 +11,7 @@ from qjax.core.model import Model
 from qjax.core.names import require_known
 from qjax.io.read.values import LARGEST_EXACT, LAW_EXAMPLES, holds_law, read_parameter, stand_in
 from qjax.study.grids import Range
-from qjax.sweeping.validity import FindFault, first_valid, measures_fault
+from qjax.sweeping.validity import FindFault, Settings, first_valid, measures_fault
 
 MOST_ANCHORS = 10_000  # choices of the integers that are tried, so that a slip in a rule is soon told
 
@@ -75,5 +75,5 @@ def anchored(queue: Model, values: Mapping[str, Any], find_fault: FindFault = me
             if possible := np.unique(numbers[kind.holds(numbers)]).astype(int).tolist():
                 between = range(possible[0], possible[-1] + 1)[:MOST_ANCHORS]
                 counts[path] = between if isinstance(given, Range | tuple) else possible
-    choices = (dict(zip(counts, choice, strict=True)) for choice in itertools.product(*counts.values()))
+    choices = (Settings(zip(counts, choice, strict=True)) for choice in itertools.product(*counts.values()))
     return first_valid(queue, itertools.islice(choices, MOST_ANCHORS), find_fault)
