@@ -118,6 +118,20 @@ def test_many_variables_are_solved_by_iteration_with_a_bound():
     assert slope == pytest.approx(-worn.prod() * np.sum(1 / (1 + wear)), rel=1e-6)
 
 
+@pytest.mark.parametrize("slow", [1e-4, 1e-6, 1e-8])
+def test_a_stiff_iteration_is_bounded_without_extended_precision(slow, monkeypatch):
+    def moves(self, s):
+        for i, pace in enumerate([slow, *range(2, 10)]):
+            name, neighbour = f"unit{i}", s[f"unit{(i + 1) % 9}"]
+            yield Move(pace * self.rate, when=s[name] == 0, **{name: 1})
+            yield Move(pace * (1.7 + 0.1 * neighbour), when=s[name] == 1, **{name: 0})
+
+    monkeypatch.setattr(np, "longdouble", np.float64)  # as on Windows and on Apple's processors
+    system = system_of({f"unit{i}": range(2) for i in range(9)}, moves)(1.1)
+    solution = system.solve("iteration")
+    assert abs(solution.mean_unit0 / system.solve("elimination").mean_unit0 - 1) <= solution.error <= 1e-10
+
+
 @pytest.mark.slow
 def test_elimination_takes_over_from_an_iteration_that_is_too_stiff():
     def moves(self, s):
