@@ -222,10 +222,10 @@ def _by_groups(
 
     def group(key: float, part: tuple[Scenario, Series, Lanes]) -> list[Array]:
         scenario, rows, tol = part[0], part[1], float(dual.plain(part[2])[0])
-        if not key:
+        if not key or not (scenario := scenario.with_exact_counts()).counts_fit():
             nothing = np.full((*shape, count_lanes(part)), np.nan)
             return [nothing, np.full(1, float(Status.INVALID)), np.full(1, np.nan)]  # type: ignore[list-item]
-        values, error, failure = solve(scenario.with_exact_counts(), rows, tol)
+        values, error, failure = solve(scenario, rows, tol)
         error = np.where(failure == Status.NOT_CONVERGED, np.where(error >= 0, error, np.inf), np.nan)
         return [only(error <= tol, values), np.where(error <= tol, 0.0, failure), error]  # type: ignore[list-item]
 

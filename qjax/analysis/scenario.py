@@ -19,7 +19,7 @@ from qjax.backend.shapes import Flags, Lanes, Series
 from qjax.core.kinds import Count, Interval, Kind, Padded
 from qjax.core.lanes import leaf_ranks
 from qjax.core.model import Model
-from qjax.core.names import ArgumentError
+from qjax.core.names import ArgumentError, fault_in
 from qjax.core.record import Record
 from qjax.core.steps import Steps, are_ascending
 from qjax.core.time_distribution import Held, HeldRow
@@ -143,6 +143,16 @@ class Scenario(Record):
             if (key := tuple(settings.items())) not in seen:
                 seen.add(key)
                 self.queue.unchecked(settings)._check()
+
+    def counts_fit(self) -> bool:
+        """In a tile with exact counts, whether those of each period go together, as they may not in a sweep."""
+        padded = [path for path, _, value in self.queue.walk() if isinstance(value, Padded)]
+        if not (padded and any(change.what.settings for change in self.changes or ())):
+            return True
+        values = (
+            {path: x.bound for path, _, x in queue.walk() if isinstance(x, Padded)} for _, queue in self.periods()
+        )
+        return not any(fault_in(self.queue.unchecked(counts)._check) for counts in values)
 
     def shared(self) -> list[Series]:
         """The rows that must be the same in lanes that are followed together."""

@@ -25,7 +25,7 @@ from qjax.core.kinds import POSITIVE, Padded
 from qjax.core.lanes import leaf_ranks, prepared
 from qjax.core.measures import COMMON_MEASURES, MEASURE_SLACK, SLOPE_SLACK, Estimate
 from qjax.core.memory import require_room_for_pmf
-from qjax.core.names import PastLimit, require_known
+from qjax.core.names import fault_in, require_known
 from qjax.core.record import Record
 from qjax.core.solution import Solution, with_reason, with_times
 from qjax.core.status import Status
@@ -345,13 +345,7 @@ def refreshed(model: M) -> M:
 
 def rule_fault(model: Model) -> ValueError | None:
     """Why its integers and options make no model with a steady state, if they do not. A `PastLimit` is raised."""
-    try:
-        model._require_rules()
-    except PastLimit:
-        raise
-    except ValueError as fault:
-        return fault
-    return None
+    return fault_in(model._require_rules)
 
 
 def rules_digest(model: Model) -> str:

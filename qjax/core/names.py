@@ -1,7 +1,7 @@
 """Messages for names that are not known."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 
 class ArgumentError(TypeError, ValueError):
@@ -10,6 +10,17 @@ class ArgumentError(TypeError, ValueError):
 
 class PastLimit(ValueError):
     """A model is larger than a stated limit. That is no fault of its rules, so a sweep refuses it at once."""
+
+
+def fault_in(check: Callable[[], object]) -> ValueError | None:
+    """What a check of some rules raises. A model that is too large has no fault, and is refused."""
+    try:
+        check()
+    except PastLimit:
+        raise
+    except ValueError as fault:
+        return fault
+    return None
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> str:

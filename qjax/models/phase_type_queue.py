@@ -29,6 +29,7 @@ from qjax.core.customer_times import CustomerTime, Event
 from qjax.core.kinds import Count
 from qjax.core.lanes import lane_marks
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, with_customer_measures
+from qjax.core.names import PastLimit
 from qjax.core.phased_kinds import Arrivals, PhasedTimes
 from qjax.core.record import about
 from qjax.core.survival import Answers, Ask, answers
@@ -288,14 +289,14 @@ def require_room(arrival: int, service: int, servers: int, capacity: int | None)
     """Raise if laws of so many phases make too large a queue."""
     fewer = "use fewer servers or laws of fewer phases (TwoMoments has 2 from an scv of 0.5 up, and else 1 / scv)"
     if max(arrival, service) > MOST_LAW_PHASES:
-        raise ValueError(f"a law has {max(arrival, service):,} phases, and the limit is {MOST_LAW_PHASES}; {fewer}")
+        raise PastLimit(f"a law has {max(arrival, service):,} phases, and the limit is {MOST_LAW_PHASES}; {fewer}")
     count = arrival * math.comb(servers + service - 1, service - 1)
     sizes = f"{arrival} phases of arrival, {service} of service and {servers:,} servers"
     if count > MOST_QUEUE_PHASES:
         shown = f"{count:,}" if count < 10**12 else "over a trillion"
-        raise ValueError(f"{sizes} make {shown} phases, and the limit is {MOST_QUEUE_PHASES:,}; {fewer}")
+        raise PastLimit(f"{sizes} make {shown} phases, and the limit is {MOST_QUEUE_PHASES:,}; {fewer}")
     if (levels := capacity or servers) * count**2 > MOST_ENTRIES:
-        raise ValueError(
+        raise PastLimit(
             f"{sizes} make {count:,} phases, with which the limit on {'capacity' if capacity else 'servers'} "
             f"is {MOST_ENTRIES // count**2:,}, not {levels:,}; {fewer}"
         )

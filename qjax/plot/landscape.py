@@ -15,7 +15,7 @@ from jax import Array
 from qjax.backend.pointwise import is_traced
 from qjax.backend.shapes import Floats, Integers
 from qjax.core.kinds import Count
-from qjax.core.model import Model
+from qjax.core.model import Model, rule_fault
 from qjax.core.names import ArgumentError, require_known
 from qjax.core.solution import Solution, with_times
 from qjax.core.status import Status
@@ -101,6 +101,9 @@ class Landscape:
 
     def _solved(self, counts: dict[str, int], reals: dict[str, Floats]) -> list[Floats]:
         queue = self.queue.unchecked(counts)
+        if rule_fault(queue):
+            unknown = np.full(np.broadcast_shapes(*map(np.shape, reals.values())), np.nan)
+            return [np.full(unknown.shape, Status.INVALID), *[unknown] * (2 + len(self.goal.constraints))]
         solution = queue.unchecked(reals).solve(self.optimum.solution.method)
 
         def judge(values: Mapping[str, Array | Floats], solution: Solution) -> list[Array]:

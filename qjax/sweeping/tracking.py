@@ -19,12 +19,12 @@ from qjax.backend.shapes import Scalar
 from qjax.core.kinds import Count, Interval
 from qjax.core.lanes import lane_marks, leaf_paths, leaf_ranks, prepared
 from qjax.core.model import Model
-from qjax.core.names import ArgumentError, require_known
+from qjax.core.names import ArgumentError, fault_in, require_known
 from qjax.core.status import Status
 from qjax.core.steps import Steps
 from qjax.sweeping.measuring import Chosen, listed_names
 from qjax.sweeping.task import TIME, Task, TileTask, Variable
-from qjax.sweeping.validity import fault_in, known_measures
+from qjax.sweeping.validity import known_measures
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 from qjax.core.model import Model, rule_fault
-from qjax.core.names import PastLimit
+from qjax.core.names import fault_in
 
 Settings = dict[str, object]  # by path, values of the parameters that change a model's structure
 FindFault = Callable[[Model], ValueError | None]
@@ -19,17 +19,6 @@ class Fault(NamedTuple):
     def __str__(self) -> str:
         values = ", ".join(f"{path} = {value!r}" for path, value in self.settings.items())
         return f"The first fault, with {values}: {self.error}"
-
-
-def fault_in(check: Callable[[], object]) -> ValueError | None:
-    """What a check of some rules raises. A model that is too large has no fault, and is refused."""
-    try:
-        check()
-    except PastLimit:
-        raise
-    except ValueError as fault:
-        return fault
-    return None
 
 
 def measures_fault(queue: Model) -> ValueError | None:

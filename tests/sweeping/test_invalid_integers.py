@@ -13,6 +13,7 @@ from qjax import Move, Status
 from qjax.cli import main
 from qjax.core.names import PastLimit
 from qjax.models import MultiServer, PhaseTypeQueue
+from qjax.plot.landscape import Landscape
 
 GRID = {"low": [3, 0, 1], "high": [2, 3, 4]}  # its first point is invalid
 ENGINES = ["direct", pytest.param("compiled", marks=pytest.mark.slow)]
@@ -255,3 +256,18 @@ def test_a_table_gives_the_fault_as_the_reason(model, tmp_path):
     table = run(tmp_path, model, "points = 'rows.csv'")
     assert "test_invalid_integers.py, line" in table.reason[0]
     assert table.flow_sold[1] == pytest.approx(sales(2, 4))
+
+
+def test_a_swept_capacity_below_the_scheduled_servers_is_invalid():
+    queue, schedule = qjax.models.MultiServer(1, 1, 2, capacity=8), {"servers": qjax.Steps([1], [5])}
+    found = qjax.sweep(queue, {"capacity": [3, 5]}, times=[2], schedule=schedule)
+    assert found.status.values.tolist() == [qjax.Status.INVALID, qjax.Status.OK]
+
+
+def test_the_landscape_of_an_optimum_leaves_invalid_pairs_blank():
+    def cost(q, s):
+        return 0.3 * s.mean_stock - s.flow_sold
+
+    over = {"low": range(4), "high": range(2, 5)}
+    costs = Landscape.checked(cost, qjax.minimize(cost, Stock(0, 4), over), over, (), None).over(["low", "high"]).cost
+    assert (costs.isnull() == (costs.low >= costs.high)).all()

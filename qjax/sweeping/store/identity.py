@@ -23,8 +23,6 @@ from qjax.sweeping.user_code import UserCode
 
 Identity = dict[str, str]
 
-OWN_RULES = "+rules"  # ends the digest of code that has a user's own derivative rules
-
 MOST_QUOTED, LONGEST_QUOTE = 4, 100  # differences, and characters of each: a refusal should fit a few lines
 MOST_SPELLED = 3  # values of an axis that are kept in full; more are kept as a digest
 DIGEST_STEP = 2**16  # values that are digested at a time, to bound the memory; the digest of text depends on it
@@ -63,11 +61,7 @@ def code_as_traced(plan: Plan) -> Identity:
     """The user's code by what it computes in each structure of the sweep, however it comes by its numbers."""
     variants = plan.variants()
     digests = {"model": [_rules_as_traced(x.template) for x in variants], "task": [x.task.digest for x in variants]}
-    return {f"code of {name}": _digest_of_all(each) for name, each in digests.items() if any(each)}
-
-
-def _digest_of_all(digests: list[str]) -> str:
-    return digest_of(digests) + (OWN_RULES if any(x.endswith(OWN_RULES) for x in digests) else "")
+    return {f"code of {name}": digest_of(each) for name, each in digests.items() if any(each)}
 
 
 def _rules_as_traced(queue: Model) -> str:

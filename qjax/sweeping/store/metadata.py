@@ -14,6 +14,7 @@ import zarr
 from zarr.codecs import BytesCodec
 
 from qjax.backend.engines import Engine, named_engine
+from qjax.backend.jaxprs.program import OWN_RULES
 from qjax.core.status import Status
 from qjax.sweeping.blocks import Partition
 from qjax.sweeping.labelling import STATUS_MEANING, outline
@@ -21,7 +22,6 @@ from qjax.sweeping.plan import Plan, bytes_per_point
 from qjax.sweeping.store.chunks import DRAFTS, fill_value
 from qjax.sweeping.store.folders import SUBSTITUTE, safe_folders
 from qjax.sweeping.store.identity import (
-    OWN_RULES,
     Identity,
     code_as_traced,
     code_as_written,
