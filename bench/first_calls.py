@@ -55,7 +55,7 @@ FIRST_SOLVES = {
 
 def scripted_pmf(study: Study, **changes: float) -> np.ndarray:
     """List the moves of a truncated chain, fix the first state's weight, and call `spsolve`."""
-    queue = study.queue.unchecked(changes)
+    queue = study.queue._unchecked(changes)
     phases = list(queue.phases)
     number, rows, columns, rates = {phase: i for i, phase in enumerate(phases)}, [], [], []
     for state in range(size := study.levels * len(phases)):
@@ -80,7 +80,7 @@ def by_script(study: Study) -> list[Any]:
 
         return optimize.minimize_scalar(cost, bounds=(0.5, 20), options={"xatol": 1e-8}).fun
 
-    reals = study.queue.reals()
+    reals = study.queue._reals()
     return [
         mean(),
         *(scripted_pmf(study)[:size] for size in (30, 40)),
@@ -103,7 +103,7 @@ def by_qjax(study: Study) -> list[Any]:
         *(queue.pmf(size) for size in (30, 40)),
         *(queue.replace(**{study.rate: np.geomspace(1, 9, size)}).solve().mean_in_system for size in (3, 4)),
         *(qjax.sweep(queue, {study.rate: np.geomspace(1, 9, size)}).mean_in_system for size in (100, 101, 1000)),
-        list(jax.grad(lambda q: q.solve().mean_in_system)(queue).reals().values()),
+        list(jax.grad(lambda q: q.solve().mean_in_system)(queue)._reals().values()),
         qjax.sweep(queue, {study.integer: study.counts}).mean_in_system,
         qjax.minimize(cost, queue, bounds).cost,
         qjax.minimize(cost, queue, bounds | {study.integer: study.counts[:5]}).cost,

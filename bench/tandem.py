@@ -22,7 +22,7 @@ from common import describe_machine, in_new_process, peak_mib, readable
 
 import qjax
 from qjax import Move
-from qjax.rules.variables import States
+from qjax.rules.system.variables import States
 
 ROOM = 255
 RATES = {"arrival_rate": 1.7, "slow_rate": 0.2, "quick_rate": 1.8, "rework_rate": 2.0, "second_rate": 1.9}

@@ -13,30 +13,30 @@ from qjax import models
 from qjax._version import __version__
 from qjax.analysis.chain import Chain
 from qjax.analysis.system import System
-from qjax.core.arrivals import MAP, MMPP
+from qjax.core.distributions.arrivals import MAP, MMPP
+from qjax.core.distributions.counts import CountLaw, Deterministic, Geometric
+from qjax.core.distributions.times import Exponential, Gamma, PhaseType
+from qjax.core.distributions.two_moments import TwoMoments
 from qjax.core.kinds import PositiveRate, Probability, Rate, Rates
-from qjax.core.laws import CountLaw, Deterministic, Geometric
 from qjax.core.model import Model
 from qjax.core.names import unknown
 from qjax.core.solution import Solution
 from qjax.core.status import Status
 from qjax.core.steps import Steps
 from qjax.core.time_distribution import TimeDistribution
-from qjax.core.times import Exponential, Gamma, PhaseType
-from qjax.core.two_moments import TwoMoments
-from qjax.rules.declaration import expectation
-from qjax.rules.variables import UNBOUNDED, Move
+from qjax.rules.chain.declaration import expectation
+from qjax.rules.system.variables import UNBOUNDED, Move
 
 if TYPE_CHECKING:
     from qjax import plot
+    from qjax.fitting.fit import Fit, fit_arrivals, fit_time
     from qjax.io.read.scenarios import read_points
     from qjax.io.write.formats import write_table
-    from qjax.optimize.fitting.fit import Fit, fit_arrivals, fit_time
     from qjax.optimize.minimize import minimize, trade_off
     from qjax.optimize.optimum import Optimum
-    from qjax.optimize.staffing import staff
     from qjax.simulation.result import Simulation
     from qjax.simulation.simulate import simulate
+    from qjax.staffing.staff import staff
     from qjax.sweeping.samples import LatinHypercube, Sobol
     from qjax.sweeping.sweep import sweep
 
@@ -88,17 +88,17 @@ __all__ = [
 ]
 
 _IMPORTED_ON_USE = {  # they bring in xarray, pandas and optax
-    "Fit": "qjax.optimize.fitting.fit",
+    "Fit": "qjax.fitting.fit",
     "LatinHypercube": "qjax.sweeping.samples",
     "Optimum": "qjax.optimize.optimum",
     "Simulation": "qjax.simulation.result",
     "Sobol": "qjax.sweeping.samples",
-    "fit_arrivals": "qjax.optimize.fitting.fit",
-    "fit_time": "qjax.optimize.fitting.fit",
+    "fit_arrivals": "qjax.fitting.fit",
+    "fit_time": "qjax.fitting.fit",
     "minimize": "qjax.optimize.minimize",
     "read_points": "qjax.io.read.scenarios",
     "simulate": "qjax.simulation.simulate",
-    "staff": "qjax.optimize.staffing",
+    "staff": "qjax.staffing.staff",
     "sweep": "qjax.sweeping.sweep",
     "trade_off": "qjax.optimize.minimize",
     "write_table": "qjax.io.write.formats",

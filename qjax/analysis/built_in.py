@@ -12,10 +12,10 @@ from qjax.backend.arrays import xp
 from qjax.backend.shapes import Mask, Real
 from qjax.core.measures import Estimate, Measures, with_customer_measures
 from qjax.core.model import Model, declares_method
-from qjax.core.watch import users_bases
-from qjax.markov.cyclic_reduction import Iteration, by_plain_iteration
-from qjax.rules.averages import SteadyState
-from qjax.rules.declaration import RECOUNTS, SERVED, WAITING, N, tallies_of
+from qjax.markov.qbd.cyclic_reduction import Iteration, by_plain_iteration
+from qjax.rules.blocks.columns import SteadyState
+from qjax.rules.chain.declaration import RECOUNTS, SERVED, WAITING, N, tallies_of
+from qjax.rules.watch import users_bases
 
 T = TypeVar("T")
 

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import importlib
 import math
-import re
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -12,31 +11,32 @@ import jax
 import numpy as np
 from jax import Array
 
-from qjax.analysis.dynamics import Dynamics
-from qjax.analysis.following import followed, require_customers
-from qjax.analysis.in_time import Evolving
-from qjax.analysis.joint_laws import joint_law
-from qjax.analysis.level_dynamics import ChainDynamics
-from qjax.analysis.levels import with_levels
-from qjax.analysis.load import load
-from qjax.analysis.steady_state import distribution, steady_state
+from qjax.analysis.customers.following import followed, require_customers
+from qjax.analysis.steady.by_blocks import distribution, steady_state
+from qjax.analysis.steady.distributions import joint_law
+from qjax.analysis.steady.load import load
+from qjax.analysis.transient.dynamics import Dynamics
+from qjax.analysis.transient.evolving import Evolving
+from qjax.analysis.transient.level_dynamics import ChainDynamics
 from qjax.backend.arrays import on_numpy, working_dtype
 from qjax.backend.engines import Engine
 from qjax.backend.shapes import Lanes, Mask, Real, Series
 from qjax.core.customer_times import CustomerTime, Event
 from qjax.core.lanes import prepared
 from qjax.core.measures import COMMON_MEASURES, LOAD_MEASURE, SIZE_MEASURES, Estimate, Measures
-from qjax.core.model import LATER_MEMBERS, Model, declares_method
+from qjax.core.model import FREE_NAMES, Model, declares_method
 from qjax.core.solution import Solution
 from qjax.core.survival import Answers, Ask
-from qjax.core.watch import is_users_class
-from qjax.markov.cyclic_reduction import Iteration, by_cyclic_reduction
-from qjax.markov.truncation import deepest
-from qjax.rules.averages import SteadyState
-from qjax.rules.chain_reading import ChainReading, markov_chain, structure_of
-from qjax.rules.declaration import FINISHING, JOINING, SERVED, WAITING, Rules, expectations_of, lacking
-from qjax.rules.structure import Structure
-from qjax.rules.validity import raise_for_bad_rates
+from qjax.markov.qbd.cyclic_reduction import Iteration, by_cyclic_reduction
+from qjax.markov.qbd.truncation import deepest
+from qjax.rules.blocks.columns import SteadyState
+from qjax.rules.blocks.levels import with_levels
+from qjax.rules.blocks.validity import raise_for_bad_rates
+from qjax.rules.chain.declaration import FINISHING, JOINING, SERVED, WAITING, Rules, expectations_of, lacking
+from qjax.rules.chain.reading import ChainReading, markov_chain, structure_of
+from qjax.rules.chain.structure import Structure
+from qjax.rules.rewards import flow_name, share_names
+from qjax.rules.watch import is_users_class
 
 T = TypeVar("T")
 
@@ -78,34 +78,12 @@ def _declared_measures(cls: type["Chain"]) -> dict[str, str]:
 @functools.lru_cache(maxsize=1024)
 def _all_measures(cls: type["Chain"], structure: Structure) -> dict[str, str]:
     shares = {name: f"share of the time in phase {phase!r}" for phase, name in share_names(structure.phases).items()}
-    flows = {_flow_name(flow): f"{flow!r} moves per unit time" for flow in structure.flows}
+    flows = {flow_name(flow): f"{flow!r} moves per unit time" for flow in structure.flows}
     if len(flows) < len(structure.flows):
         raise ValueError(f"the flows {structure.flows} must differ in their letters or digits")
     if structure.discipline and SERVED not in structure.flows:
         raise ValueError(f'no move is named "{SERVED}", as leavers has it; write yield n - 1, phase, rate, "{SERVED}"')
     return SIZE_MEASURES | shares | flows | _declared_measures(cls)
-
-
-def share_names(phases: tuple[Hashable, ...], *, signed: bool = True) -> dict[Hashable, str]:
-    """`share_up` for "up", `share_2_busy` for (2, "busy") and `share_minus_1` for −1.
-
-    Where labels would come out the same, they go by position: `share_0`, or `share_number_0` if that could be taken for
-    a label. Stores of format 1 have names that are not `signed`, and never say `number`.
-    """
-    texts = [str(getattr(phase, "name", phase)) for phase in phases]
-    names = [_words(re.sub(r"(?<!\w)[-−](?=\d|inf\b)", " minus ", text) if signed else text) for text in texts]
-    if not all(names) or len(set(names)) < len(names):
-        prefix = "number_" if signed and any(name.isdigit() and name != str(i) for i, name in enumerate(names)) else ""
-        names = [f"{prefix}{i}" for i in range(len(names))]
-    return {phase: f"share_{name}" for phase, name in zip(phases, names, strict=True) if phases != (None,)}
-
-
-def _flow_name(flow: str) -> str:
-    return f"flow_{_words(flow)}"
-
-
-def _words(text: str) -> str:
-    return "_".join(re.findall(r"\w+", text))
 
 
 class Chain(Evolving, Rules):
@@ -146,7 +124,7 @@ class Chain(Evolving, Rules):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        taken = {*SIZE_MEASURES, *LOAD_MEASURE, *Solution.__slots__, "measures", *dir(Chain)} - LATER_MEMBERS
+        taken = {*SIZE_MEASURES, *LOAD_MEASURE, *Solution.__slots__, "measures", *dir(Chain)} - FREE_NAMES
         for name in expectations_of(cls):
             if name in taken:
                 raise TypeError(f"the expectation {name} has a name that is taken; choose another")
@@ -178,7 +156,7 @@ class Chain(Evolving, Rules):
 
     def _measures_from(self, state: SteadyState) -> Measures:
         shares = {name: state.share[phase] for phase, name in share_names(tuple(state.share)).items()}
-        flows = {_flow_name(flow): rate for flow, rate in state.flow.items()}
+        flows = {flow_name(flow): rate for flow, rate in state.flow.items()}
         return state.size | shares | flows | _customer_measures(state) | state.expected
 
     @declares_method("balance")

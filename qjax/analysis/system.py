@@ -11,15 +11,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from qjax.analysis import one_unbounded
-from qjax.analysis.cuts import Question, deep_cuts, method_for, notes
-from qjax.analysis.in_time import Evolving
-from qjax.analysis.joint_laws import checked_levels, count_points, tabulated
-from qjax.analysis.levels import with_levels
-from qjax.analysis.load import load
-from qjax.analysis.system_dynamics import SystemDynamics
-from qjax.analysis.system_measures import Binning, meanings
-from qjax.analysis.table_averages import LAW
+from qjax.analysis.steady import one_unbounded
+from qjax.analysis.steady.by_table import Question, deep_cuts, method_for, notes
+from qjax.analysis.steady.distributions import checked_levels, count_points, tabulated
+from qjax.analysis.steady.load import load
+from qjax.analysis.steady.table_averages import LAW
+from qjax.analysis.transient.evolving import Evolving
+from qjax.analysis.transient.system_dynamics import SystemDynamics
 from qjax.backend.arrays import is_direct, on_numpy, stop_gradient, xp
 from qjax.backend.engines import Engine
 from qjax.backend.pointwise import is_staged, is_traced
@@ -27,16 +25,18 @@ from qjax.backend.shapes import Codes, Lanes, Mask, Scalar, Series
 from qjax.backend.tiles import in_parts
 from qjax.core.lanes import lane_marks, prepared
 from qjax.core.measures import Estimate
-from qjax.core.model import LATER_MEMBERS, Model, tolerance
+from qjax.core.model import FREE_NAMES, Model, tolerance
 from qjax.core.names import require_known
 from qjax.core.solution import Solution, explanation, with_reason
 from qjax.core.status import Status
-from qjax.rules.as_chain import chain_of
-from qjax.rules.declaration import expectations_of
-from qjax.rules.exploration import TooManyStates
-from qjax.rules.state_space import NEAR, StateSpace, space_of, space_of_tile
-from qjax.rules.system_rules import RuleError
-from qjax.rules.variables import Move, States
+from qjax.rules.blocks.levels import with_levels
+from qjax.rules.chain.declaration import expectations_of
+from qjax.rules.system.as_chain import chain_of
+from qjax.rules.system.calling import RuleError
+from qjax.rules.system.exploration import TooManyStates
+from qjax.rules.system.measures import Binning, meanings
+from qjax.rules.system.reading import NEAR, StateSpace, space_of, space_of_tile
+from qjax.rules.system.variables import Move, States
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -103,7 +103,7 @@ class System(Evolving):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        taken = {*Solution.__slots__, "traffic_intensity", *dir(System)} - LATER_MEMBERS
+        taken = {*Solution.__slots__, "traffic_intensity", *dir(System)} - FREE_NAMES
         for name in (*expectations_of(cls), *cls.parameters):
             if name in taken and (name not in cls.parameters or hasattr(System, name)):
                 raise TypeError(f"the name {name} is taken in a System; choose another")

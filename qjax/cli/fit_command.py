@@ -24,8 +24,8 @@ def fit(
     **table_flags: object,
 ) -> None:
     """Fit a queue to a log of arrival times and durations, and write its spec."""
+    from qjax.fitting.fit import MOST_ARRIVAL_PHASES, MOST_TIME_PHASES
     from qjax.io.read.request_log import read_log
-    from qjax.optimize.fitting.fit import MOST_ARRIVAL_PHASES, MOST_TIME_PHASES
     from qjax.study.fitted_spec import fit_queue, reasons_for_doubt, spec_text
 
     for path, extensions in (out, [".toml"]), (plot, PLOT_FORMATS):

@@ -16,7 +16,7 @@ from qjax.io.read.numerals import Notation
 from qjax.io.read.options import TableOptions
 from qjax.io.read.trade_words import TradeWords
 from qjax.io.write.formats import TABLE_FORMATS, require_room, write_table
-from qjax.models.multi_server import MultiServer
+from qjax.models.multi_server.queue import MultiServer
 
 USUAL_LEVEL = 0.8
 SHORTEST_BARE_TIME = 10  # seconds; a mean time below it, with no unit, is more likely in minutes
@@ -42,8 +42,8 @@ def staff(
     **table_flags: object,
 ) -> None:
     """Find the fewest servers for each interval of a table, by Erlang C or A."""
-    from qjax.optimize import staffing  # it brings in xarray
-    from qjax.optimize.timing import TIMING, Timing
+    from qjax.staffing import staff as staffing  # it brings in xarray
+    from qjax.staffing.timing import TIMING, Timing
     from qjax.sweeping.design import CARRIED
 
     check_file("--out", out, TABLE_FORMATS)

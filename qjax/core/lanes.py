@@ -28,10 +28,10 @@ def with_padded_counts(model: R, bound: Callable[[int], int] = bound_for) -> R:
     """The model with its padded counts as leaves, so that all counts under one bound share their code."""
     counts = {
         path: Padded(value, bound(value))
-        for path, kind, value in model.walk()
+        for path, kind, value in model._walk()
         if type(kind) is Count and kind.padded and value is not None
     }
-    return model.unchecked(counts) if counts else model
+    return model._unchecked(counts) if counts else model
 
 
 def prepared(model: R, bound: Callable[[int], int] = bound_for) -> R:
@@ -50,7 +50,7 @@ def leaf_paths(model: Record) -> dict[str, Kind]:
     """The path and the kind of each leaf, in order."""
     return {
         path: kind.of(value)
-        for path, kind, value in model.walk()
+        for path, kind, value in model._walk()
         if isinstance(value, Padded) or not (kind.static or value is None or isinstance(value, Record))
     }
 

@@ -35,8 +35,10 @@ from qjax.core.time_measures import of_times_in, time_measure_of, times_among
 
 SHORTEST_COMPILED_PMF = 64  # and above it powers of 2, so that few sizes compile
 
-# Members that came after the first release. A user's parameter, expectation or constant may still have such a name.
-LATER_MEMBERS = frozenset({"wait", "sojourn", "in_service", "joint", "transient", "time_until"})
+# Members whose names a user's parameter, expectation or constant may have, since qjax itself does not call them so.
+FREE_NAMES = frozenset(
+    {"wait", "sojourn", "in_service", "joint", "transient", "time_until", "walk", "reals", "unchecked"}
+)
 
 Solver = TypeVar("Solver", bound=Callable[[Any], Estimate])
 Values = TypeVar("Values")
@@ -244,12 +246,12 @@ class Model(Record, abc.ABC):
         return self.methods[0]
 
     def _in_range(self) -> Mask:
-        return every(kind.holds(stop_gradient(x) if is_direct() else x) for _, kind, x in self.walk() if x is not None)
+        return every(kind.holds(stop_gradient(x) if is_direct() else x) for _, kind, x in self._walk() if x is not None)
 
     def _check(self) -> None:
         if _has_only_scalars(self):
             return
-        shapes = {path: value.shape for path, value in self.reals().items() if getattr(value, "shape", ())}
+        shapes = {path: value.shape for path, value in self._reals().items() if getattr(value, "shape", ())}
         try:
             np.broadcast_shapes(*shapes.values())
         except ValueError:
@@ -281,7 +283,7 @@ class Model(Record, abc.ABC):
 
     def _breadth(self) -> int:
         """About how many numbers a lane of a tile has in a solver's largest array."""
-        bounds = (value.bound for path, _, value in self.walk() if isinstance(value, Padded) and "." in path)
+        bounds = (value.bound for path, _, value in self._walk() if isinstance(value, Padded) and "." in path)
         return max([1, *bounds, *(math.prod(leaf.shape[:-1]) for leaf in jax.tree.leaves(self))])
 
     def _answer(
@@ -318,7 +320,7 @@ def _has_only_scalars(model: Model) -> bool:
 def _is_one_plain_point(model: Model) -> bool:
     if _has_only_scalars(model):
         return True
-    return all(type(value) is float for value in model.reals().values()) and not is_traced(model)
+    return all(type(value) is float for value in model._reals().values()) and not is_traced(model)
 
 
 def _is_one_failure(model: Model, status: Codes) -> bool:

@@ -127,39 +127,41 @@ class Record:
         record = self
         for path, value in sorted(changes.items(), key=lambda change: change[0].count(".")):
             checker = record.parameters.get(path) or record.kind_of(path)
-            record = record.unchecked({path: checker.convert(path, value)})
+            record = record._unchecked({path: checker.convert(path, value)})
         record._check()
         return record
 
-    def unchecked(self, changes: Mapping[str, object]) -> Self:
+    def _unchecked(self, changes: Mapping[str, object]) -> Self:
         """A copy with values put in as they are, by path."""
         values = dict(vars(self))
         for path, value in changes.items():
             name, _, rest = path.partition(".")
-            values[name] = values[name].unchecked({rest: value}) if rest else value
+            values[name] = values[name]._unchecked({rest: value}) if rest else value
         record = object.__new__(type(self))
         vars(record).update({name: values[name] for name in self.parameters})
         return record
 
-    def walk(self) -> Iterator[tuple[str, Kind, Any]]:
+    def _walk(self) -> Iterator[tuple[str, Kind, Any]]:
         """The path, kind and value of every parameter, each law followed by its own."""
         for name, parameter in self.parameters.items():
             value = vars(self)[name]
             yield name, parameter.kind, value
             if isinstance(value, Record):
-                yield from ((f"{name}.{path}", kind, inner) for path, kind, inner in value.walk())
+                yield from ((f"{name}.{path}", kind, inner) for path, kind, inner in value._walk())
 
     def kind_of(self, path: str) -> Kind:
         """The kind of the parameter at `path`, or an error that offers the nearest name."""
-        kinds = {path: kind for path, kind, _ in self.walk()}
+        kinds = {path: kind for path, kind, _ in self._walk()}
         if path not in kinds and isinstance(law := vars(self).get(name := str(path).partition(".")[0]), Record):
             raise ArgumentError(f"there is no {path!r}, because {name} is {law!r}")
         require_known(f"{type(self).__name__} parameter", path, kinds)
         return kinds[path]
 
-    def reals(self) -> dict[str, Any]:
+    def _reals(self) -> dict[str, Any]:
         """The real parameters by path: those that broadcast, and can be differentiated."""
-        return {path: value for path, kind, value in self.walk() if isinstance(kind, Interval) and value is not None}
+        return {path: value for path, kind, value in self._walk() if isinstance(kind, Interval) and value is not None}
+
+    walk, reals, unchecked = _walk, _reals, _unchecked  # their released names, which a subclass may use for its own
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable; use .replace({name}=...)")

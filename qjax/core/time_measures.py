@@ -28,7 +28,7 @@ def meaning_of(model: "Model", name: str) -> str:
     if isinstance(measure.at, str):
         if measure.at[:1].isdigit():
             raise ArgumentError(f"{name}: only a spec with a time_unit reads units; give a number in the model's unit")
-        require_known("real parameter", measure.at, model.reals())
+        require_known("real parameter", measure.at, model._reals())
     model._require_times(measure.time.event)
     return measure.meaning
 
@@ -50,8 +50,8 @@ def time_measure_of(
     if measure is not None and measure.ask == "quantile":
         return law.quantile(cast(float, measure.at))
     if measure is not None:
-        t = model.reals()[measure.at] if isinstance(measure.at, str) else measure.at
-    return cdf_at_own_times(law, t) if any(t is value for value in model.reals().values()) else law.cdf(t)
+        t = model._reals()[measure.at] if isinstance(measure.at, str) else measure.at
+    return cdf_at_own_times(law, t) if any(t is value for value in model._reals().values()) else law.cdf(t)
 
 
 def of_times_in(tile: "Model", names: Sequence[str], like: Lanes) -> tuple[Measures, Real]:
@@ -59,7 +59,7 @@ def of_times_in(tile: "Model", names: Sequence[str], like: Lanes) -> tuple[Measu
     groups: dict[tuple[CustomerTime, Ask], dict[str, Lanes]] = {}
     for name in names:
         time, ask, at = cast(TimeMeasure, time_measure(name))
-        groups.setdefault((time, ask), {})[name] = tile.reals()[at] if isinstance(at, str) else xp.full_like(like, at)
+        groups.setdefault((time, ask), {})[name] = tile._reals()[at] if isinstance(at, str) else xp.full_like(like, at)
     measures: Measures = {}
     worst: Real = 0.0
     for (time, ask), asked in groups.items():

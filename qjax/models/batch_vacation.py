@@ -6,17 +6,17 @@ from qjax.analysis.built_in import SolvedChain, own_methods, shortcut
 from qjax.backend.arrays import epsilon, xp
 from qjax.backend.derivatives import jvp
 from qjax.backend.shapes import Lanes, Series
+from qjax.core.distributions.counts import Counts, Geometric, outcomes
 from qjax.core.kinds import PositiveRate, Probability, Rate
-from qjax.core.laws import Counts, Geometric, outcomes
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, variance, with_customer_measures
 from qjax.core.model import declares_method
 from qjax.core.record import about
 from qjax.numerics import series
 from qjax.numerics.roots import positive_root
 from qjax.numerics.shares import part_of, shares
-from qjax.rules.averages import SteadyState
-from qjax.rules.declaration import Moves, N, expectation
-from qjax.rules.discipline import Pool
+from qjax.rules.blocks.columns import SteadyState
+from qjax.rules.chain.declaration import Moves, N, expectation
+from qjax.rules.chain.discipline import Pool
 
 
 class _Root(NamedTuple):

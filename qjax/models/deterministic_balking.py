@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, ClassVar, Literal
 
-from qjax.analysis.in_time import Evolving
+from qjax.analysis.transient.evolving import Evolving
 from qjax.backend.arrays import epsilon, xp
 from qjax.backend.derivatives import by_forward_jacobian
 from qjax.backend.shapes import Lanes, Series
@@ -12,8 +12,8 @@ from qjax.core.measures import COMMON_MEASURES, Estimate, with_customer_measures
 from qjax.core.model import declares_method
 from qjax.core.record import about
 from qjax.core.survival import Survival
-from qjax.markov.embedded import Embedded, TimeWeights
-from qjax.markov.single_server_times import fixed_service_time
+from qjax.models.general_service.embedded import Embedded, TimeWeights
+from qjax.models.general_service.times import fixed_service_time
 from qjax.numerics import series
 from qjax.numerics.counts import POISSON_REACH, poisson_counts
 from qjax.numerics.shares import shares

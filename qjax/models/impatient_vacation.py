@@ -24,9 +24,9 @@ from qjax.numerics.laplace import Nodes
 from qjax.numerics.quadrature import kummer_moments
 from qjax.numerics.shares import part_of
 from qjax.numerics.taylor import Taylor
-from qjax.rules.averages import SteadyState
-from qjax.rules.declaration import Moves, N, expectation
-from qjax.rules.discipline import Pool
+from qjax.rules.blocks.columns import SteadyState
+from qjax.rules.chain.declaration import Moves, N, expectation
+from qjax.rules.chain.discipline import Pool
 
 MAX_DEPTH = 2**22  # levels; a fraction of a second when compiled
 

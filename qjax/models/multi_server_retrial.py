@@ -7,10 +7,10 @@ from qjax.backend.shapes import Lanes
 from qjax.core.kinds import Count, PositiveRate
 from qjax.core.measures import COMMON_MEASURES, Measures, with_customer_measures
 from qjax.core.record import about
-from qjax.markov.drift import rounded_to_one
-from qjax.rules.averages import SteadyState
-from qjax.rules.declaration import Moves, N, expectation
-from qjax.rules.discipline import Pool
+from qjax.markov.qbd.drift import rounded_to_one
+from qjax.rules.blocks.columns import SteadyState
+from qjax.rules.chain.declaration import Moves, N, expectation
+from qjax.rules.chain.discipline import Pool
 
 
 class MultiServerRetrial(SolvedChain):

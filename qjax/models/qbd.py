@@ -11,13 +11,13 @@ from qjax.core.generator_blocks import Block, check_blocks, faults
 from qjax.core.lanes import lane_marks
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, with_customer_measures
 from qjax.core.record import about
-from qjax.markov.drift import drift_ratio, rounded_to_one
-from qjax.markov.generator import Blocks
-from qjax.markov.matrix_geometric import solve_qbd
+from qjax.markov.qbd.blocks import Blocks
+from qjax.markov.qbd.drift import drift_ratio, rounded_to_one
+from qjax.markov.qbd.matrix_geometric import solve_qbd
 from qjax.numerics.dense import Dense, DenseVector
-from qjax.rules.averages import SteadyState
-from qjax.rules.declaration import Moves, N
-from qjax.rules.discipline import Pool
+from qjax.rules.blocks.columns import SteadyState
+from qjax.rules.chain.declaration import Moves, N
+from qjax.rules.chain.discipline import Pool
 
 
 class QBD(SolvedChain):

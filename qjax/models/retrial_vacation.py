@@ -8,13 +8,13 @@ from qjax.core.kinds import PositiveRate, Probability, Rate
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, variance, with_customer_measures
 from qjax.core.model import declares_method
 from qjax.core.record import about
-from qjax.markov.cyclic_reduction import MAX_PLAIN_STEPS
+from qjax.markov.qbd.cyclic_reduction import MAX_PLAIN_STEPS
 from qjax.numerics.matrices import total
 from qjax.numerics.shares import part_of
 from qjax.numerics.taylor import Taylor
-from qjax.rules.averages import SteadyState
-from qjax.rules.declaration import Moves, N
-from qjax.rules.discipline import Pool
+from qjax.rules.blocks.columns import SteadyState
+from qjax.rules.chain.declaration import Moves, N
+from qjax.rules.chain.discipline import Pool
 
 
 class RetrialVacation(BuiltInChain):

@@ -7,8 +7,8 @@ from qjax.backend.arrays import epsilon, stop_gradient, xp
 from qjax.backend.derivatives import by_forward_jacobian
 from qjax.backend.loops import count_down
 from qjax.backend.shapes import Lanes, Series
+from qjax.core.distributions.counts import Counts, Geometric, TailSeries, largest, outcomes
 from qjax.core.kinds import OpenProbability, PositiveProbability, Probability
-from qjax.core.laws import Counts, Geometric, TailSeries, largest, outcomes
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, variance, with_customer_measures
 from qjax.core.model import declares_method
 from qjax.core.record import about
@@ -16,9 +16,9 @@ from qjax.numerics import series
 from qjax.numerics.matrices import total
 from qjax.numerics.shares import shares
 from qjax.numerics.taylor import Taylor
-from qjax.rules.averages import SteadyState
-from qjax.rules.declaration import Moves, N
-from qjax.rules.discipline import Pool
+from qjax.rules.blocks.columns import SteadyState
+from qjax.rules.chain.declaration import Moves, N
+from qjax.rules.chain.discipline import Pool
 
 MAX_FACTORS = 2**24  # about a second's work
 ORDER = 8  # of the power series that stands for the factors near z = 0

@@ -49,7 +49,7 @@ def _answer(question: _Question, method: str, effort: Effort, names: tuple[str, 
 
 
 def _compile_seconds(model: Model, groups: Sequence[Candidate], box: Box, method: str) -> float:
-    queues = (model.unchecked(dict(group.statics)) for group in groups)
+    queues = (model._unchecked(dict(group.statics)) for group in groups)
     solves = sum(compile_seconds(queue, method, times_read(model, groups)) for queue in queues)
     return SEARCH_COMPILE * len(groups) + SOLVES_IN_A_SEARCH * solves if box.paths else solves
 
@@ -135,7 +135,7 @@ class Optimising(Task):
     def for_structure(self, template: Model) -> "_OptimisingTiles":
         candidates = self.goal.candidates(template, dict(self.counts), self.functions)
         require_untraced("a value that the cost, a constraint or a measure reads", candidates)
-        results = (*self.variables(template.unchecked(dict(candidates[0].statics)), meanings=False), "status", "error")
+        results = (*self.variables(template._unchecked(dict(candidates[0].statics)), meanings=False), "status", "error")
         return _OptimisingTiles(template, candidates, self.goal.box, self.effort, self.method, self.measures, results)
 
     def variables(self, queue: Model, *, meanings: bool = True) -> dict[str, Variable]:

@@ -18,9 +18,9 @@ from jax.extend.core import ClosedJaxpr
 from qjax.backend.arrays import working_dtype
 from qjax.backend.jaxprs.program import ArrayType
 from qjax.backend.shapes import Floats, Scalar
+from qjax.core.distributions.counts import Law
 from qjax.core.kinds import Count, Interval, Padded, bound_for
-from qjax.core.laws import Law
-from qjax.core.model import LATER_MEMBERS, Model, rule_fault
+from qjax.core.model import FREE_NAMES, Model, rule_fault
 from qjax.core.names import ArgumentError
 from qjax.core.time_measures import times_among
 from qjax.optimize.box import Bounds, Box
@@ -125,7 +125,7 @@ class Goal:
         found = []
         for values in self._integers(model):
             leaves, statics, whole = _as_stored(model, values)
-            seen = model.unchecked(statics), {**counts, **whole}, swept
+            seen = model._unchecked(statics), {**counts, **whole}, swept
             programs = (
                 UserProgram.of(self.functions, *seen, kinks=True),
                 UserProgram.of(reported, *seen) if reported else None,
@@ -141,14 +141,14 @@ class Goal:
         for values in self._integers(model):
             leaves, statics, whole = _as_stored(model, values)
             seen = padded_counts(model) | dict(counts) | whole
-            jaxpr, names = traced(self.functions, model.unchecked(statics), seen, ())
+            jaxpr, names = traced(self.functions, model._unchecked(statics), seen, ())
             yield (jax.tree.structure(leaves), *statics.items()), jaxpr, times_among(model, names)
 
     def _integers(self, model: Model) -> Iterator[dict[str, int]]:
         statics = [path for path, _ in self.ranges if _is_static(model, path)]
         for combination in itertools.product(*(values for _, values in self.ranges)):
             values = dict(zip(dict(self.ranges), combination, strict=True))
-            if rule_fault(model.unchecked({path: values[path] for path in statics})) is None:
+            if rule_fault(model._unchecked({path: values[path] for path in statics})) is None:
                 yield values
 
 
@@ -165,7 +165,7 @@ def _as_stored(
 
 def shared_measures(queue: Model, statics: Sequence[Mapping[str, object]]) -> list[str]:
     """The measures that the queue has with each of these choices."""
-    first, *others = (queue.unchecked(choice).measures for choice in statics)
+    first, *others = (queue._unchecked(choice).measures for choice in statics)
     return [name for name in first if all(name in measures for measures in others)]
 
 
@@ -217,14 +217,14 @@ def with_constants(queue: Model, constants: Mapping[str, object] | None) -> Mode
         if _is_member(type(queue), str(name)) or name in known_measures(queue):
             raise ValueError(f"the constant {name} has a name that is taken; choose another")
     values = {name: _ANY_NUMBER.convert(name, value) for name, value in constants.items()}
-    priced = object.__new__(with_parameters(type(queue), tuple(constants))).unchecked(vars(queue) | values)
+    priced = object.__new__(with_parameters(type(queue), tuple(constants)))._unchecked(vars(queue) | values)
     Model._check(priced)
     return priced
 
 
 def _is_member(model: type[Model], name: str) -> bool:
     """Whether a constant cannot have this name. Of a member that came later it can."""
-    return name in model.parameters or (hasattr(model, name) and name not in LATER_MEMBERS)
+    return name in model.parameters or (hasattr(model, name) and name not in FREE_NAMES)
 
 
 @functools.cache

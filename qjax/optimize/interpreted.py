@@ -64,7 +64,7 @@ class _SolvingByIntegers:
         def solve(key: float, part: tuple[Model, dict[str, np.ndarray], Lanes]) -> list[Lanes]:
             tile, rest, tol = part[0], dict(part[1]), part[2]
             values = rest.pop(path).astype(float)
-            return self._grouped(tile.unchecked({path: Padded(values, int(key)) if padded else int(key)}), rest, tol)  # type: ignore[arg-type]
+            return self._grouped(tile._unchecked({path: Padded(values, int(key)) if padded else int(key)}), rest, tol)  # type: ignore[arg-type]
 
         return in_groups(solve, keys, (tile, integers, tol))
 

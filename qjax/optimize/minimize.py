@@ -16,13 +16,13 @@ from numpy.typing import ArrayLike
 from qjax.analysis.system import System
 from qjax.backend.engines import Engine, named_engine
 from qjax.backend.loops import only
+from qjax.core.distributions.two_moments import with_enough_phases
 from qjax.core.lanes import prepared
 from qjax.core.model import Model, tolerance
 from qjax.core.names import ArgumentError, require_known
 from qjax.core.solution import Solution
 from qjax.core.status import Status
 from qjax.core.time_measures import meaning_of, time_measure_of, times_among
-from qjax.core.two_moments import with_enough_phases
 from qjax.optimize.batch import Optimising, optimise, results_of
 from qjax.optimize.goal import Constraints, Function, Goal, named, shared_measures, with_constants
 from qjax.optimize.optimum import Optimum
@@ -87,7 +87,7 @@ def minimize(
         raise ArgumentError(f"the queue must be a model with its parameters given, not {queue!r}")
     goal = Goal.checked(queue, cost, over, subject_to)
     priced = with_constants(queue, constants)
-    priced = priced.unchecked({path: 1.0 for path, x in priced.reals().items() if path in goal.paths and np.ndim(x)})
+    priced = priced._unchecked({path: 1.0 for path, x in priced._reals().items() if path in goal.paths and np.ndim(x)})
     priced = with_enough_phases(priced, dict(zip(goal.box.paths, goal.box.low, strict=True)))
     design = None if grid is None and points is None else read_design(priced, grid, points)
     settings = itertools.chain([{}], design.all_settings() if design else ())
@@ -103,7 +103,7 @@ def minimize(
         )
         raise ArgumentError(f"{name} applies only with a grid or points")
 
-    model, many = prepared(priced), any(np.ndim(value) for value in priced.reals().values())
+    model, many = prepared(priced), any(np.ndim(value) for value in priced._reals().values())
     candidates = goal.candidates(model, dict(fixed_counts(queue)))
     effort = _effort(goal, optimizer, starts, many, choices=len(candidates))
     outcome = optimise(
@@ -231,7 +231,7 @@ def as_dataset(
         optimum.solution.method,
         measures,
     )
-    solution, best = optimum._outcome.solution, queue.unchecked(optimum._values_seen())
+    solution, best = optimum._outcome.solution, queue._unchecked(optimum._values_seen())
     more = {name: time_measure_of(best, name, tol=tol) for name in task.measures if name not in solution.measures}
     measures_there = solution.measures | only(optimum.status == Status.OK, more)
     outcome = optimum._outcome._replace(solution=Solution(measures_there, solution.status, solution.error, task.method))

@@ -78,7 +78,7 @@ class Optimum:
                 values[path] = int(chosen)
             elif not is_traced(values[path]) and not np.ndim(values[path]):
                 values[path] = float(values[path])
-        return self._start.unchecked(values)
+        return self._start._unchecked(values)
 
     @property
     def slack(self) -> Array:

@@ -109,7 +109,7 @@ class Problem:
             self.candidate,
             list(dict.fromkeys([*self.candidate.judged.reads, *names, "traffic_intensity"])),
         )
-        model = self.model.unchecked({**candidate.leaves, **dict(candidate.statics), **reals})
+        model = self.model._unchecked({**candidate.leaves, **dict(candidate.statics), **reals})
         if self.direct:
             integers = {path: x for path, x in candidate.values.items() if path not in candidate.leaves}
             return model, solve_in_the_hole(model, integers, self.tol, self.method, names)

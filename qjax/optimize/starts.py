@@ -28,7 +28,7 @@ def _spread(count: int, dimensions: int) -> tuple[Floats, Integers]:
 def screen(problem: Problem, count: int) -> tuple[Array, Rank, Array]:
     """The points, their ranks, and which are worth a descent. The queue's own parameters are the last point."""
     spread, neighbours = _spread(count, len(problem.box.paths))
-    parts = jnp.asarray(spread, problem.tol.dtype), problem.box.position(problem.model.reals())[None]
+    parts = jnp.asarray(spread, problem.tol.dtype), problem.box.position(problem.model._reals())[None]
     reals = (jax.vmap(problem.box.values)(part) for part in parts)  # apart, since a batch shares the first
     points, values = jnp.concatenate(parts), problem.values_at_each(jax.tree.map(jnp.append, *reals))
 

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qjax.core.arrivals import MAP
+from qjax.core.distributions.arrivals import MAP
 from qjax.core.names import ArgumentError
-from qjax.optimize.fitting.fit import Fit, autocorrelation, fitted_chain
+from qjax.fitting.fit import Fit, autocorrelation, fitted_chain
 from qjax.plot.image_files import save_figure
 from qjax.plot.style import COLOURS, PANEL_INCHES, NewFigure, Panels, axes_or_new, legend_below, shown_figure
 

@@ -70,7 +70,7 @@ class Landscape:
         centre = {
             path: int(x) if isinstance(start.kind_of(path), Count) else float(x) for path, x in optimum.nearest.items()
         }
-        landscape = cls(goal, tuple(over), optimum, with_constants(start, constants).unchecked(centre), centre)
+        landscape = cls(goal, tuple(over), optimum, with_constants(start, constants)._unchecked(centre), centre)
         if optimum.status == Status.OK:
             landscape._require_same_problem()
         return landscape
@@ -100,14 +100,14 @@ class Landscape:
         return xr.Dataset(variables, axes | {"constraint": list(self.optimum.constraints)}).transpose(..., *paths)
 
     def _solved(self, counts: dict[str, int], reals: dict[str, Floats]) -> list[Floats]:
-        queue = self.queue.unchecked(counts)
+        queue = self.queue._unchecked(counts)
         if rule_fault(queue):
             unknown = np.full(np.broadcast_shapes(*map(np.shape, reals.values())), np.nan)
             return [np.full(unknown.shape, Status.INVALID), *[unknown] * (2 + len(self.goal.constraints))]
-        solution = queue.unchecked(reals).solve(self.optimum.solution.method)
+        solution = queue._unchecked(reals).solve(self.optimum.solution.method)
 
         def judge(values: Mapping[str, Array | Floats], solution: Solution) -> list[Array]:
-            point = queue.unchecked(values)
+            point = queue._unchecked(values)
             return self._judge(point, with_times(solution, functools.partial(time_measure_of, point)))
 
         values = jax.vmap(judge)(reals, solution) if reals else judge(reals, solution)

@@ -31,7 +31,7 @@ def require_single(queue: Model) -> None:
         raise ArgumentError(f"give a model with its parameters, not {a_kind_of(queue)}")
     if is_traced(queue):
         raise ValueError("a picture cannot be drawn under jit, vmap or grad")
-    for path, value in queue.reals().items():
+    for path, value in queue._reals().items():
         if np.ndim(value):
             raise ValueError(f"{path} is an array, and this picture is of one queue; give it one value")
 
@@ -113,7 +113,7 @@ def elasticities_of(
     """∂ log |measure| / ∂ log parameter, from the exact gradient, the largest in size first."""
     require_single(queue)
     meaning_of(queue, measure)
-    reals = queue.reals()
+    reals = queue._reals()
     paths = list(reals) if parameters is None else [parameters] if isinstance(parameters, str) else list(parameters)
     for path in paths:
         require_known("real parameter", path, reals)
@@ -122,7 +122,7 @@ def elasticities_of(
     value = float(getattr(steady_state(queue, tol), measure))
     if not (value and np.isfinite(value)):
         raise ValueError(f"{measure} is {value:g} here, so it has no relative change")
-    slopes = jax.grad(lambda values: getattr(queue.unchecked(values).solve(tol=tol), measure))(reals)
+    slopes = jax.grad(lambda values: getattr(queue._unchecked(values).solve(tol=tol), measure))(reals)
     found = {path: float(reals[path] * slopes[path]) / value if reals[path] else 0.0 for path in paths}
     return dict(sorted(found.items(), key=lambda item: -abs(item[1])))
 

@@ -18,7 +18,7 @@ from qjax.core.names import ArgumentError
 from qjax.plot.arcs import RADIUS, Points, label_places, routed
 from qjax.plot.one_queue import require_single
 from qjax.plot.style import COLOURS, DASHES, Legend, label
-from qjax.rules.declaration import is_vanishing
+from qjax.rules.chain.declaration import is_vanishing
 
 # A larger diagram cannot be read on a page.
 MOST_LEVELS = 12

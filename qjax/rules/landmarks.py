@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.core.watch import is_installed, is_users_class
-from qjax.rules.declaration import Rules
+from qjax.rules.chain.declaration import Rules
+from qjax.rules.watch import is_installed, is_users_class
 
 MOST_OBJECTS = 500_000  # looking at them takes about half a second
 MOST_DIGITS = 12  # of a level that is written as a string, as the keys of JSON are

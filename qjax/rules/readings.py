@@ -18,7 +18,7 @@ from jax.tree_util import PyTreeDef
 from qjax.backend.arrays import working_dtype
 from qjax.core.lanes import leaf_ranks
 from qjax.core.record import EDITIONS, Record
-from qjax.core.watch import is_users_class, watch_of
+from qjax.rules.watch import is_users_class, watch_of
 
 MOST_READINGS = 16_384  # more than the 10,000 choices of integers that a search may have
 

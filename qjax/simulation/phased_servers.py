@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax.backend.shapes import Lanes
-from qjax.core.arrivals import switches_of
+from qjax.core.distributions.arrivals import switches_of
+from qjax.core.distributions.times import order_of, phases_of
 from qjax.core.measures import Measures, with_customer_measures
-from qjax.core.times import order_of, phases_of
-from qjax.models.phase_type_queue import PhaseTypeQueue
+from qjax.models.phase_type_queue.queue import PhaseTypeQueue
 
 
 class _AtStation(NamedTuple):

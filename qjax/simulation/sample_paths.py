@@ -9,20 +9,20 @@ from jax import Array, lax
 
 from qjax.analysis.built_in import keeps_its_rules
 from qjax.analysis.chain import Chain, measures_from
-from qjax.analysis.walk import Walk
 from qjax.backend.arrays import epsilon
 from qjax.backend.loops import select
 from qjax.backend.shapes import Lanes, Real
+from qjax.core.distributions.times import FixedTime, TimeLaw
 from qjax.core.lanes import split
 from qjax.core.measures import Measures, with_customer_measures
 from qjax.core.model import Model
-from qjax.core.times import FixedTime, TimeLaw
-from qjax.markov.generator import TIME
+from qjax.markov.qbd.blocks import TIME
 from qjax.models import QBD, DeterministicBalking, GeneralService, MultiServer
-from qjax.models.phase_type_queue import PhaseTypeQueue
+from qjax.models.phase_type_queue.queue import PhaseTypeQueue
 from qjax.numerics.variates import unit_gamma
-from qjax.rules.averages import SteadyState
+from qjax.rules.blocks.columns import SteadyState
 from qjax.simulation.phased_servers import PhasedServers
+from qjax.simulation.walk import Walk
 
 BLOCK = 256  # events whose random numbers are drawn together: enough to vectorise, and few enough for the cache
 

@@ -15,8 +15,8 @@ from qjax.core.model import Model
 from qjax.core.names import a_kind_of
 from qjax.core.solution import Solution, explanation
 from qjax.core.status import Status
-from qjax.rules.exploration import TooManyStates
-from qjax.rules.state_space import space_of
+from qjax.rules.system.exploration import TooManyStates
+from qjax.rules.system.reading import space_of
 from qjax.simulation.replications import Replications, Replicator, Stretch, rounding
 from qjax.simulation.result import UNSETTLED, Measured, Simulation
 from qjax.simulation.sample_paths import BLOCK
@@ -99,7 +99,7 @@ def _require_one_point(queue: Model) -> None:
         raise TypeError(f"simulate takes a queue, such as MultiServer(4, 1, 5), not {a_kind_of(queue)}")
     if is_traced(queue):
         raise ValueError("simulate cannot run under jit, vmap or grad; solve can")
-    if arrays := [path for path, value in queue.reals().items() if np.ndim(value)]:
+    if arrays := [path for path, value in queue._reals().items() if np.ndim(value)]:
         raise ValueError(f"simulate takes one point, but {arrays[0]} is an array; call it for each value")
 
 

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from qjax.analysis.system import System
-from qjax.analysis.system_measures import flow_name, share_names_of
 from qjax.backend.shapes import Floats, Integers
 from qjax.core.measures import Measures
-from qjax.rules.exploration import codes_of
-from qjax.rules.state_space import space_of
-from qjax.rules.system_rules import Firing, RuleError, outcomes, rate_complaint, reward_of
-from qjax.rules.variables import Positions
+from qjax.rules.system.calling import Firing, RuleError, outcomes, rate_complaint, reward_of
+from qjax.rules.system.exploration import codes_of
+from qjax.rules.system.measures import flow_name, share_names_of
+from qjax.rules.system.reading import space_of
+from qjax.rules.system.variables import Positions
 from qjax.simulation.replications import Replicator, Stretch
 from qjax.simulation.sample_paths import BLOCK
 

@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.core.arrivals import MAP
-from qjax.core.times import PhaseType
+from qjax.core.distributions.arrivals import MAP
+from qjax.core.distributions.times import PhaseType
+from qjax.fitting.fit import Fit, fit_arrivals, fit_time
+from qjax.fitting.observations import spread_ties
+from qjax.fitting.replay import Replay
+from qjax.fitting.steadiness import changing_rate
 from qjax.io.errors import at, tell
 from qjax.io.read.request_log import RequestLog
 from qjax.io.read.units import Unit
-from qjax.models.phase_type_queue import require_room
-from qjax.optimize.fitting.fit import Fit, fit_arrivals, fit_time
-from qjax.optimize.fitting.observations import spread_ties
-from qjax.optimize.fitting.replay import Replay
-from qjax.optimize.fitting.steadiness import changing_rate
+from qjax.models.phase_type_queue.queue import require_room
 
 # The phases of the arrivals and of the service, from the best fit to the smallest queue.
 CHOICES = (3, 5), (3, 4), (3, 3), (2, 3), (3, 2), (2, 2), (1, 2), (2, 1), (1, 1)

@@ -45,7 +45,7 @@ def _with_stand_ins(model: type[Model], arguments: dict[str, object], kinds: dic
     """Whether the parameters go together is left to each point, since a stand-in could fail where they would not."""
     values = {name: p.convert(name, p.default) for name, p in model.parameters.items() if not p.required}
     values |= {name: stand_in(name, kind) for name, kind in kinds.items()}
-    return object.__new__(model).unchecked(values | arguments)
+    return object.__new__(model)._unchecked(values | arguments)
 
 
 def _fields_of(name: str, paths: Collection[str]) -> list[str]:

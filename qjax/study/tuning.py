@@ -79,7 +79,7 @@ def read_tuning(queue: Model, table: Mapping[str, Any], over: dict[str, tuple[fl
 
 
 def _names(queue: Model) -> Names:
-    numeric = [path for path, kind, value in queue.walk() if isinstance(kind, Interval | Count) and value is not None]
+    numeric = [path for path, kind, value in queue._walk() if isinstance(kind, Interval | Count) and value is not None]
     times = {
         name: (Instruction("parameter", rate), Instruction("reciprocal"))
         for name, rate in mean_times(type(queue)).items()

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from qjax.backend.pointwise import is_traced
 from qjax.backend.shapes import Floats, Integers
+from qjax.core.distributions.counts import Listed, Masses
 from qjax.core.kinds import Choice, Count, Interval, Switch, as_numbers, bound_for
-from qjax.core.laws import Listed, Masses
 from qjax.core.memory import require_memory
 from qjax.core.model import Model
 from qjax.core.names import ArgumentError

@@ -206,7 +206,7 @@ def read_design(queue: Model, grid: object, points: object) -> Design:
             raise ValueError(f"{path} is given twice")
         if "." in path and (law := path.partition(".")[0]) in paths:
             raise ValueError(f"sweep either {law} or {path}, not both")
-    for path, value in queue.reals().items():
+    for path, value in queue._reals().items():
         if np.ndim(value) and not {path, path.partition(".")[0]} & set(paths):
             raise ValueError(f"{path} is an array on the queue; give its values in the grid or points instead")
     return design

@@ -12,7 +12,7 @@ import xarray as xr
 from qjax._version import __version__
 from qjax.core.model import Model
 from qjax.core.status import Status
-from qjax.models.multi_server import MultiServer
+from qjax.models.multi_server.queue import MultiServer
 from qjax.sweeping.axes import Column, spelled
 from qjax.sweeping.design import REASON, Design
 from qjax.sweeping.plan import Plan, Results

@@ -52,7 +52,7 @@ def _functions(queue: Model, chosen: Mapping[str, Function]) -> Iterator[tuple[s
 
 def fixed_counts(queue: Model, swept: Iterable[str] = ()) -> tuple[tuple[str, int], ...]:
     """The padded counts that are not swept, which users' functions see as plain integers."""
-    counts = ((path, value) for path, kind, value in queue.walk() if isinstance(kind, Count) and kind.padded)
+    counts = ((path, value) for path, kind, value in queue._walk() if isinstance(kind, Count) and kind.padded)
     return tuple((path, value) for path, value in counts if {path, path.partition(".")[0]}.isdisjoint(swept))
 
 
@@ -83,7 +83,7 @@ class Measuring(Task, TileTask):
             raise ValueError("measures is empty; leave it out to get them all")
         for path in paths:
             if not isinstance(queue.kind_of(path), Interval):
-                raise ValueError(f"there is no gradient in {path}; the real parameters are {', '.join(queue.reals())}")
+                raise ValueError(f"there is no gradient in {path}; the real parameters are {', '.join(queue._reals())}")
         if isinstance(measures, Mapping) and any(map(callable, measures.values())):
             return cls(method, names, paths, tuple(_functions(queue, measures)), fixed_counts(queue, swept))
         for name in names:
@@ -129,11 +129,11 @@ class Measuring(Task, TileTask):
         """In reverse mode, if there are fewer measures than parameters."""
 
         def solve(values: list[Lanes]) -> tuple[list[Lanes], Solution]:
-            changed = tile.unchecked(dict(zip(self.gradients, values, strict=True)))
+            changed = tile._unchecked(dict(zip(self.gradients, values, strict=True)))
             solution = self._solve(changed, tol)
             return list(solution.measures.values()), solution
 
-        values = [tile.reals()[path] for path in self.gradients]
+        values = [tile._reals()[path] for path in self.gradients]
         if len(self.measures) >= len(self.gradients):
             _, push_forward, solution = jax.linearize(solve, values, has_aux=True)
             return solution, _along_each(push_forward, values)

@@ -169,15 +169,15 @@ class Plan:
 
     def _build(self, key: Key) -> _Variant | None:
         chosen = self.design.settings(key)
-        scalars = {path: 1.0 for path, value in self.queue.reals().items() if np.ndim(value)}
-        queue = refreshed(self.queue.unchecked(scalars).unchecked(chosen))
+        scalars = {path: 1.0 for path, value in self.queue._reals().items() if np.ndim(value)}
+        queue = refreshed(self.queue._unchecked(scalars)._unchecked(chosen))
         valid, fault = screened(queue, self.task.choices(queue), self.task.fault)
         if fault:
             self._faults[key] = Fault(chosen | fault.settings, fault.error)
         if not valid:
             return None
-        queue = queue.unchecked(valid[0])
-        values, template = {path: value for path, _, value in queue.walk()}, prepared(queue)
+        queue = queue._unchecked(valid[0])
+        values, template = {path: value for path, _, value in queue._walk()}, prepared(queue)
         # Each swept leaf is marked with its path, which then comes out of `split` in that leaf's place.
         marks: dict[str, Any] = {axis.path: axis.path for axis in self.design.axes if axis.numbers is not None}
         marks |= {
@@ -185,7 +185,7 @@ class Plan:
             for path in marks
             if isinstance(queue.kind_of(path), Count)
         }
-        sources: list[Any] = split(template.unchecked(marks))[0]
+        sources: list[Any] = split(template._unchecked(marks))[0]
         return _Variant(template, self.task.for_structure(template), sources, self.hardware.narrow_batch)
 
     def _variant(self, key: Key) -> _Variant | None:

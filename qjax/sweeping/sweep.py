@@ -11,11 +11,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from qjax.backend.engines import Engine, named_engine
+from qjax.core.distributions.two_moments import with_enough_phases
 from qjax.core.kinds import Choice
 from qjax.core.model import Model, tolerance
 from qjax.core.names import ArgumentError
 from qjax.core.steps import Steps
-from qjax.core.two_moments import with_enough_phases
 from qjax.sweeping.axes import require_untraced
 from qjax.sweeping.design import Design, read_design
 from qjax.sweeping.execution import engine_for, run_in_memory, run_into_store
@@ -141,8 +141,8 @@ def require_plain_queue(queue: object) -> None:
 def method_for(queue: Model, design: Design, method: str | None) -> str:
     """The method, once it is known to exist for every option that the design holds."""
     options = [axis for axis in design.axes if isinstance(queue.kind_of(axis.path), Choice) and axis.settings]
-    queue = queue.unchecked({axis.path: axis.settings[0] for axis in options})
+    queue = queue._unchecked({axis.path: axis.settings[0] for axis in options})
     for axis in options:
         for option in axis.settings:
-            queue.unchecked({axis.path: option}).choose_method(method)
+            queue._unchecked({axis.path: option}).choose_method(method)
     return queue.choose_method(method)

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from qjax.analysis.in_time import METHOD, checked_scenario, checked_times, follow
-from qjax.analysis.scenario import STEADY, Scenario, spelled_schedule
+from qjax.analysis.transient.evolving import METHOD, checked_scenario, checked_times, follow
+from qjax.analysis.transient.scenario import STEADY, Scenario, spelled_schedule
 from qjax.backend.arrays import xp
 from qjax.backend.compiling import Options
 from qjax.backend.host import on_host
@@ -59,7 +59,7 @@ class Tracking(Task, TileTask):
         when, own = checked_times(times, scenario), isinstance(start, str) and start == STEADY
         if when.ndim > 1 or len(np.unique(when)) < when.size:
             raise ValueError("times must be a flat list of different numbers")
-        scenario = scenario.unchecked({"queue": None, "before": None if own else scenario.before})
+        scenario = scenario._unchecked({"queue": None, "before": None if own else scenario.before})
         shared = prepared(scenario)
         if points_shape(jax.tree.leaves(shared), leaf_ranks(shared)):
             raise ValueError("in a sweep, the start and the schedule are those of every point, and hold no arrays")
@@ -72,7 +72,7 @@ class Tracking(Task, TileTask):
             require_known(f"{type(queue).__name__} measure in time", name, known)
         for path in paths:
             if not isinstance(queue.kind_of(path), Interval):
-                raise ValueError(f"there is no gradient in {path}; the real parameters are {', '.join(queue.reals())}")
+                raise ValueError(f"there is no gradient in {path}; the real parameters are {', '.join(queue._reals())}")
         return cls(scenario, own, tuple(when.ravel().tolist()), names, paths, start, schedule)
 
     def require_effect(self, swept: Sequence[str]) -> None:
@@ -115,7 +115,7 @@ class Tracking(Task, TileTask):
 
         def solve(columns: list[Array]) -> list[Array]:
             queue = jax.tree.unflatten(layout, columns[:-1])
-            asked = scenario.unchecked({"queue": queue} | ({"before": queue} if self.own else {}))
+            asked = scenario._unchecked({"queue": queue} | ({"before": queue} if self.own else {}))
             values, status, error = follow(asked, times, self.measures, columns[-1])
             return [values, status.astype(float), error]
 

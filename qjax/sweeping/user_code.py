@@ -13,7 +13,7 @@ import numpy as np
 
 from qjax.backend.pointwise import is_traced
 from qjax.core.model import Model
-from qjax.core.watch import is_installed, package_of
+from qjax.rules.watch import is_installed, package_of
 
 _Seen = dict[int, tuple[int, object]]  # by id: a serial number, and the object, held so that its id is not used again
 
@@ -33,7 +33,7 @@ class UserCode:
         self.modules: set[ModuleType] = set()
         self.digests: dict[str, str] = {}
         self._own = {package_of(base) for base in type(queue).__mro__} - {"qjax", *sys.stdlib_module_names}
-        classes = *type(queue).__mro__, *(type(value) for _, _, value in queue.walk())
+        classes = *type(queue).__mro__, *(type(value) for _, _, value in queue._walk())
         for name, root in {"model": classes, "task": task}.items():
             self._passed: _Seen = {}
             self._digested: _Seen = {}

@@ -79,7 +79,7 @@ def traced(
             return measures.get(name, solution.error)  # any number does, until it is traced again
 
         solution = with_times(Solution(measures, next(rest), next(rest), method=""), of_times)
-        queue = queue.unchecked({**counts, **{path: next(rest) for path in swept}})
+        queue = queue._unchecked({**counts, **{path: next(rest) for path in swept}})
         return [_number(name, function(queue, solution)) for name, function in functions]
 
     while True:
@@ -95,7 +95,7 @@ def _written(name: str, t: Any, queue: Model) -> float | str:
     """A time as a measure's name can hold it: a number, or the path of a real parameter."""
     if not isinstance(t, jax.core.Tracer) and not np.ndim(t):
         return float(t)
-    for path, value in queue.reals().items():
+    for path, value in queue._reals().items():
         if value is t:
             return path
     raise ValueError(
@@ -105,7 +105,7 @@ def _written(name: str, t: Any, queue: Model) -> float | str:
 
 def padded_counts(model: Model) -> dict[str, Array]:
     """The values of a prepared model's padded counts, by path."""
-    return {path: value.value for path, _, value in model.walk() if isinstance(value, Padded)}
+    return {path: value.value for path, _, value in model._walk() if isinstance(value, Padded)}
 
 
 def _plain_leaves(model: Model) -> list[Array]:

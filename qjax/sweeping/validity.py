@@ -40,7 +40,7 @@ def screened(
     """The choices that are valid, and the first fault among the others."""
     valid, first = [], None
     for settings in choices:
-        if (error := find_fault(queue.unchecked(settings))) is None:
+        if (error := find_fault(queue._unchecked(settings))) is None:
             valid.append(settings)
         elif first is None:
             first = Fault(settings, error)
@@ -51,7 +51,7 @@ def first_valid(queue: Model, choices: Iterable[Settings], find_fault: FindFault
     """The queue with the first choice that is valid. If there is none, the first fault is raised."""
     first = None
     for settings in choices:
-        if (error := find_fault(chosen := queue.unchecked(settings))) is None:
+        if (error := find_fault(chosen := queue._unchecked(settings))) is None:
             return chosen
         first = first or error
     if first is not None:

@@ -169,7 +169,7 @@ def test_equal_records_have_one_hash():
         qjax.models.PhaseTypeQueue(qjax.TwoMoments(1, 0.3), qjax.Gamma(1, 2)),
     )
     pairs = [
-        (queue, queue.unchecked({"arrival_rate": 1, "service_rate": np.float32(2)})),
+        (queue, queue._unchecked({"arrival_rate": 1, "service_rate": np.float32(2)})),
         (queue, jax.tree.map(jnp.asarray, queue)),
         (queue, with_constants(queue, {"price": 3})),
         (queue.replace(arrival_rate=[1, 2]), queue.replace(arrival_rate=jnp.array([1.0, 2.0]))),

@@ -35,7 +35,7 @@ def test_gradients_are_right_at_the_edges_and_untouched_by_bad_neighbours(model,
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
     for i, point in enumerate(points):
         mean = exact.mean(model, point)
-        for name, slopes in gradient.reals().items():
+        for name, slopes in gradient._reals().items():
             expected = float(mean * exact.slope(model, point, name))
             assert slopes[i] == pytest.approx(expected, rel=1e-7, abs=1e-10), (name, point)
 

@@ -54,7 +54,7 @@ def test_a_product_past_its_cap_is_declined():
     ],
 )
 def test_rates_many_orders_apart_cost_no_digits(queue):
-    parameters = queue.reals() | ({"batch": [0.5, 0.3, 0.2]} if isinstance(queue, BatchVacation) else {})
+    parameters = queue._reals() | ({"batch": [0.5, 0.3, 0.2]} if isinstance(queue, BatchVacation) else {})
     expected = float(exact.mean(type(queue).__name__, parameters))
     assert queue.solve().mean_in_system == pytest.approx(expected, rel=1e-12)
 

@@ -107,7 +107,7 @@ def test_gradients_at_the_edges_are_untouched_by_bad_neighbours():
     def loss(measures):
         return measures["mean_in_system"] + measures["var_in_system"] / 10 + 7 * measures["service_level"]
 
-    gradient = jax.grad(lambda queue: jnp.nansum(loss(queue.solve().measures)))(queue).reals()
+    gradient = jax.grad(lambda queue: jnp.nansum(loss(queue.solve().measures)))(queue)._reals()
     for name, slopes in gradient.items():
         points = (dict(zip(REALS, values, strict=True)) for values in good)
         expected = [classic.slope(lambda **p: loss(classic.erlang(servers=6, **p)[1]), p, name) for p in points]

@@ -123,7 +123,7 @@ def test_each_point_of_a_sweep_has_the_phases_that_it_needs():
         point = QUEUE.replace(**{"service.scv": scv})
         assert point.solve().mean_wait == pytest.approx(wait, rel=1e-13)
         for path, slope in zip(wrt, slopes, strict=True):
-            low, high = point.replace(**{path: point.reals()[path] + np.array([-1e-6, 1e-6])}).solve().mean_wait
+            low, high = point.replace(**{path: point._reals()[path] + np.array([-1e-6, 1e-6])}).solve().mean_wait
             assert slope == pytest.approx(float(high - low) / 2e-6, rel=1e-6)
 
 

@@ -67,6 +67,6 @@ def test_a_load_too_near_one_is_declined(model):
 @pytest.mark.parametrize("unit", [1e-140, 1e140])
 def test_the_time_unit_does_not_matter(model, unit):
     queue = build(model, random_point(model, np.random.default_rng(4)))
-    scaled = queue.replace(**{name: x * unit for name, x in queue.reals().items() if name.endswith("_rate")})
+    scaled = queue.replace(**{name: x * unit for name, x in queue._reals().items() if name.endswith("_rate")})
     assert scaled.solve().mean_in_system == pytest.approx(float(queue.solve().mean_in_system), rel=1e-12)
     assert scaled.solve().mean_sojourn * unit == pytest.approx(float(queue.solve().mean_sojourn), rel=1e-12)

@@ -26,7 +26,7 @@ def check_random_problems(model, engines, seed):
         prices, ripple = 10 ** rng.uniform(-1, 1, 4), rng.choice([0, 0.3])
 
         def cost(q, s, prices=prices, ripple=ripple):
-            first, second = (q.reals()[path] for path in over)
+            first, second = (q._reals()[path] for path in over)
             speed = first if "service_rate" in over else 1 / first
             waves = 1 + ripple * jnp.sin(4 * jnp.log(first))
             terms = s.mean_in_system, 5 * (1 - s.prob_served), speed * waves, second / (1 + second)

@@ -68,7 +68,7 @@ def test_two_service_levels_bind_and_their_prices_are_the_slopes():
 @pytest.mark.slow
 @pytest.mark.parametrize(("time", "money"), [(1e-4, 1e8), (1e6, 1e-12)])
 def test_units_do_not_matter(time, money):
-    queue = QUEUE.replace(**{name: x * time for name, x in QUEUE.reals().items()})
+    queue = QUEUE.replace(**{name: x * time for name, x in QUEUE._reals().items()})
     over = {name: (low * time, high * time) for name, (low, high) in BOTH.items()}
     best = staffing(sojourn=0.5 / time, queue=queue, over=over, unit=money)
     assert float(best.cost) == pytest.approx(27.164964654007484 * time * money, rel=1e-9)

@@ -101,7 +101,7 @@ def test_a_chain_that_workers_cannot_import_compiles_once_on_each(client, tmp_pa
 
 def test_the_command_uses_the_scheduler(client, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    fixed = "".join(f"{name} = {value}\n" for name, value in QUEUE.reals().items())
+    fixed = "".join(f"{name} = {value}\n" for name, value in QUEUE._reals().items())
     (tmp_path / "a.toml").write_text(f'model = "ImpatientVacation"\nmeasures = {MEAN}\n[parameters]\n{fixed}')
     monkeypatch.delattr("qjax.sweeping.plan.Plan.compute")
     assert main(["run", "a.toml", "--out", "a.zarr", "--scheduler", client.scheduler.address]) == 0

@@ -122,7 +122,7 @@ def test_the_classic_models_lower_for_cuda_too(queue):
 
 
 def check_lowering(queue, method):
-    task, template = Measuring(method, tuple(queue.measures), tuple(queue.reals())[:1]), prepared(queue)
+    task, template = Measuring(method, tuple(queue.measures), tuple(queue._reals())[:1]), prepared(queue)
     batch, columns = Batch(2048, 2048, (None,)), np.zeros((1, len(split(template)[0]), 2048))
     for traced in (
         jax.jit(lambda q: q.solve(method)).trace(queue),

@@ -304,8 +304,8 @@ def test_an_empty_zarr_json_does_not_make_a_folder_ours(finished, kind):
 @pytest.mark.parametrize(
     ("grid", "message"),
     [
-        (dict.fromkeys(list(QUEUE.reals())[:3], np.linspace(1, 2, 10**6)), r"1(,000){6} points needs [\d,]+ TiB"),
-        (dict.fromkeys(QUEUE.reals(), np.linspace(1, 2, 10**6)), r"1(,000){10} points needs [\d,]+ TiB"),
+        (dict.fromkeys(list(QUEUE._reals())[:3], np.linspace(1, 2, 10**6)), r"1(,000){6} points needs [\d,]+ TiB"),
+        (dict.fromkeys(QUEUE._reals(), np.linspace(1, 2, 10**6)), r"1(,000){10} points needs [\d,]+ TiB"),
         ({"arrival_rate": range(10**18)}, r"1(,000){6} points needs .* along arrival_rate"),
         ({"arrival_rate": range(10**21)}, r"1(,000){7} points needs .* along arrival_rate"),
     ],

@@ -45,7 +45,7 @@ def test_gradients_in_either_direction(measures):
     ds = qjax.sweep(QUEUE, {"arrival_rate": rates}, measures=measures, gradients=wrt)
     assert ds.d_mean_in_system.dims == ("arrival_rate", "wrt")
     for rate, name in itertools.product([4.0, 1.0], wrt):
-        expected = float(exact.slope("ImpatientVacation", QUEUE.reals() | {"arrival_rate": rate}, name))
+        expected = float(exact.slope("ImpatientVacation", QUEUE._reals() | {"arrival_rate": rate}, name))
         assert ds.d_mean_in_system.sel(arrival_rate=rate, wrt=name) == pytest.approx(expected, rel=1e-9)
     assert all(ds[f"d_{name}"].sel(arrival_rate=6).isnull().all() for name in measures)
 

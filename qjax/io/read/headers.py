@@ -8,14 +8,14 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
+from qjax.core.distributions.phased_kinds import LawOfPhases
+from qjax.core.distributions.times import LawOfTimes
 from qjax.core.kinds import Interval, Kind
 from qjax.core.model import Model
-from qjax.core.phased_kinds import LawOfPhases
-from qjax.core.times import LawOfTimes
 from qjax.io.read.numerals import ClockForm
 from qjax.io.read.units import PER_INTERVAL, Dimension, Unit, find_simple_unit
 from qjax.io.read.values import laws_of, mean_times
-from qjax.models.multi_server import MultiServer
+from qjax.models.multi_server.queue import MultiServer
 
 LONGEST_HEADER = 120  # characters; a longer one names no parameter
 NEAR = 0.8  # the likeness, by difflib's measure, at which a header may be a slip for a parameter's name

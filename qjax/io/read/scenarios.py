@@ -29,7 +29,7 @@ from qjax.io.read.sheets import Sheet, letters, listed
 from qjax.io.read.timetable import NotATimeError, OutOfOrderError, Timetable, find_timetable
 from qjax.io.read.totals import without_totals
 from qjax.io.read.units import PER_INTERVAL, Unit, seconds_in
-from qjax.optimize.timing import TIMING, Timing
+from qjax.staffing.timing import TIMING, Timing
 from qjax.sweeping.design import CARRIED, REASON
 
 MOST_FAULTS_TOLD = 5  # enough to show the kind of fault; the results give the rest

@@ -7,15 +7,15 @@ from typing import TypeGuard
 import numpy as np
 
 from qjax.backend.shapes import Floats
-from qjax.core.arrivals import MAP, MMPP
+from qjax.core.distributions.arrivals import MAP, MMPP
+from qjax.core.distributions.counts import Deterministic, FixedCount, Geometric, Law, LawOfCounts
+from qjax.core.distributions.phased_kinds import LawOfArrivals, LawOfPhases
+from qjax.core.distributions.times import Exponential, Gamma, LawOfTimes, PhaseType
+from qjax.core.distributions.two_moments import TwoMoments
 from qjax.core.kinds import Choice, Count, Interval, Kind, Switch, WholeNumbers, as_numbers
-from qjax.core.laws import Deterministic, FixedCount, Geometric, Law, LawOfCounts
 from qjax.core.model import Model
 from qjax.core.names import require_known
-from qjax.core.phased_kinds import LawOfArrivals, LawOfPhases
 from qjax.core.record import Parameter
-from qjax.core.times import Exponential, Gamma, LawOfTimes, PhaseType
-from qjax.core.two_moments import TwoMoments
 from qjax.io.errors import brief, tell
 
 LARGEST_EXACT = 2**53  # up to here a float holds every whole number

@@ -10,11 +10,12 @@ import re
 import numpy as np
 
 from qjax._version import __version__
-from qjax.analysis.chain import Chain, share_names
+from qjax.analysis.chain import Chain
 from qjax.backend.jaxprs.program import digest_of
 from qjax.core.model import Model, rules_digest
 from qjax.core.record import Record
-from qjax.core.watch import is_users_class
+from qjax.rules.rewards import share_names
+from qjax.rules.watch import is_users_class
 from qjax.sweeping.axes import Column, spelled
 from qjax.sweeping.design import Sampled
 from qjax.sweeping.labelling import goes_unsaid
@@ -33,7 +34,7 @@ def identify(plan: Plan) -> Identity:
     queue, design, task = plan.queue, plan.design, plan.task
     identity = {"model": type(queue).__name__, "dimensions": ", ".join(design.sizes)}
     swept = {axis.path for axis in design.axes}
-    for path, _, value in queue.walk():
+    for path, _, value in queue._walk():
         if not goes_unsaid(queue, path) and not any(path == axis or path.startswith(f"{axis}.") for axis in swept):
             identity[f"parameter {path}"] = type(value).__name__ if isinstance(value, Record) else spelled(value)
     identity |= {f"parameter {axis.path}": _summary(axis.labels) for axis in design.axes}

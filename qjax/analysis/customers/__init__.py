@@ -1,0 +1,1 @@
+"""A customer's wait and sojourn, by tagging it."""

@@ -1,0 +1,1 @@
+"""Steady states, from blocks or from a table."""

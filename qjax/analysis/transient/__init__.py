@@ -1,0 +1,1 @@
+"""Transients and first passages."""

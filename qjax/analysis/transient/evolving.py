@@ -1,0 +1,330 @@
+"""`transient` and `time_until`: what every model that is a Markov chain can say of its way through time."""
+
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from qjax.analysis.transient.dynamics import Condition, Dynamics, StateLaw
+from qjax.analysis.transient.first_passage import FirstPassage, PassageAnswers
+from qjax.analysis.transient.projection import Course, notes
+from qjax.analysis.transient.scenario import Scenario, closed_at_zero, scenario_of
+from qjax.analysis.transient.scheduled_passage import ScheduledPassage
+from qjax.analysis.transient.starts import starts_of
+from qjax.backend import dual
+from qjax.backend.arrays import on_numpy, scattered, stop_gradient, xp
+from qjax.backend.engines import Engine, named_engine
+from qjax.backend.host import on_host
+from qjax.backend.loops import only
+from qjax.backend.pointwise import is_traced, points_shape
+from qjax.backend.shapes import Codes, Flags, Floats, Integers, Lanes, Mask, Scalar, Series
+from qjax.backend.tiles import count_lanes, in_groups, lanes_of
+from qjax.core.evaluation import at_points
+from qjax.core.kinds import Kind, as_numbers
+from qjax.core.lanes import leaf_ranks, prepared
+from qjax.core.memory import require_memory
+from qjax.core.model import Model, refreshed, tolerance
+from qjax.core.names import ArgumentError
+from qjax.core.record import Record
+from qjax.core.solution import Solution, with_reason
+from qjax.core.status import Status
+from qjax.core.steps import Steps
+from qjax.core.survival import Ask
+from qjax.core.time_distribution import Held, HeldRow, TimeDistribution
+from qjax.markov.finite.propagation import distinct
+from qjax.rules.chain.declaration import Rules
+from qjax.rules.watch import warn_the_user
+
+METHOD = "transient"
+COPIES = 3  # of the results, that exist at once
+
+Outcome = tuple[Series, Floats, Integers]  # values, the error, and the status should the error be too large
+Solve = Callable[[Scenario, Series, float], Outcome]  # of a scenario, some rows, and `tol`
+
+
+class Evolving(Model):
+    """A model that can be asked about its way through time. Those that are Markov chains answer."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "transitions" in vars(cls) and not issubclass(cls, Rules) and not hasattr(cls, "moves"):
+            warn_the_user(f"{cls.__name__}.transitions is not used, since its parent has no rules; subclass qjax.Chain")
+
+    def transient(
+        self,
+        times: ArrayLike | Sequence[float],
+        start: object = None,
+        schedule: Mapping[str, Steps] | None = None,
+        tol: float | None = None,
+        *,
+        engine: Engine | None = None,
+    ) -> Solution:
+        """The measures that are averages over states, at some instants. The queue need not be stable.
+
+        The axes of `times` come last in each measure. `status` and `error` are those of a point's whole way.
+
+        Args:
+            times: from 0 on, in any order; in discrete time, whole numbers of slots.
+            start: the state at time 0: a level `n`, a pair `(n, phase)`, or for a `System` a dict by variable. Another
+                queue stands for its steady state, and `"steady"` for this one's. By default it is the first state.
+            schedule: a `qjax.Steps` for each parameter that changes, by name.
+            tol, engine: as for `solve`.
+
+        >>> import qjax
+        >>> calm = qjax.models.MultiServer(arrival_rate=1, service_rate=2, servers=1)
+        >>> surge = calm.replace(arrival_rate=3).transient([0, 1, 10], start=calm)
+        >>> [round(float(x), 4) for x in surge.mean_in_system]
+        [1.0, 2.5546, 12.3743]
+        """
+        limit, chosen = tolerance(tol), named_engine(engine)
+        scenario, names = checked_scenario(self, start, schedule)
+        when = checked_times(times, scenario)
+        asked = prepared(Instants(scenario, when.reshape(-1)), bound=int)
+        points = math.prod(points_shape(jax.tree.leaves(asked), leaf_ranks(asked)))
+        require_memory(points, 8 * COPIES * len(names) * when.size, ", or fewer times")
+        vars(notes).clear()
+        *values, status, error = at_points(_Transient(names), asked, limit, chosen)
+        values = [x.reshape(x.shape[:-1] + when.shape) for x in values]
+        *values, status, error = (
+            x if isinstance(x, jax.Array) else jax.device_put(x) for x in (*values, status, error)
+        )
+        solution = Solution(dict(zip(names, values, strict=True)), status, error, METHOD)
+        if is_traced((asked, status)) or status.ndim:
+            return solution
+        if notes.fault and int(status) == Status.INVALID:
+            with on_numpy():
+                notes.fault[0].raise_for_rates(notes.fault[1])
+        return with_reason(solution, notes.reason)
+
+    def time_until(
+        self,
+        condition: Condition,
+        start: object = None,
+        tol: float | None = None,
+        *,
+        schedule: Mapping[str, Steps] | None = None,
+        engine: Engine | None = None,
+    ) -> TimeDistribution:
+        """The law of the time until a condition first holds, which is 0 if it holds at the start.
+
+        If it may never hold, the mean is infinite, and `sf(inf)` is the probability of that.
+
+        Args:
+            condition: a function of `(n, phase)`, or for a `System` of `s`.
+            start, schedule: as for `transient`.
+            tol, engine: as for `solve`.
+
+        >>> import qjax
+        >>> busy = qjax.models.MultiServer(1, 2, servers=1).time_until(lambda n, phase: n == 0, start=1)
+        >>> round(float(busy.mean), 9), round(float(busy.var), 9)
+        (1.0, 3.0)
+        """
+        if not callable(condition):
+            raise ArgumentError(
+                f"the condition must be a function, such as lambda n, phase: n >= 15, not {condition!r}"
+            )
+        scenario = checked_scenario(self, start, schedule, condition)[0]
+        return TimeDistribution(scenario, tolerance(tol), _Until(condition), named_engine(engine))
+
+    def _dynamics(self) -> Dynamics:
+        """Of a tile whose lanes share their counts. A model that has none raises a `ValueError` that says why."""
+        raise ValueError(
+            f"{type(self).__name__} has no transient or time_until: its service takes a fixed time, so its state is no "
+            "Markov chain. Use qjax.simulate, or a PhaseTypeQueue with a service of qjax.TwoMoments(mean, scv=0.05)"
+        )
+
+    def _kind_in_time(self, path: str) -> Kind:
+        """The values that a schedule may give a parameter."""
+        return closed_at_zero(self.kind_of(path))
+
+    def _in_range_in_time(self) -> Mask:
+        """It must not ask for a steady state. Rates that are not allowed are found where they are reached."""
+        return self._in_range()
+
+
+class Instants(Record):
+    """A scenario, and the times that are asked for."""
+
+    scenario: Annotated[Any, Held()]
+    times: Annotated[Any, HeldRow()]
+
+
+def checked_scenario(
+    queue: Model, start: object, schedule: Mapping[str, Steps] | None, condition: Condition | None = None
+) -> tuple[Scenario, tuple[str, ...]]:
+    """The scenario and the names of its measures. What is wrong with it is raised here, and not from compiled code."""
+    if not isinstance(queue, Evolving):
+        raise ValueError(f"{type(queue).__name__} has no transient, since it does not give its states")
+    scenario = scenario_of(refreshed(queue), refreshed(start) if isinstance(start, Model) else start, schedule)
+    with on_numpy():
+        sample = prepared(scenario, bound=int).sample()
+        listed = isinstance(inspect.getattr_static(queue, "measures"), dict)  # as a built-in model's are
+        periods = list(itertools.islice(sample.periods(), 1 if listed else None))
+        first = periods[0].queue._dynamics()
+        if sample.before is not None:
+            _require_alike(queue, first, sample.before)
+        starts, names, seen = first.initial(sample.state).states, dict[str, None](), set[object]()
+        for dynamics in (period.queue._dynamics() for period in periods):
+            if dynamics.outline not in seen:
+                starts = dynamics.initial(None).states if seen else starts
+                seen.add(dynamics.outline)
+                region = dynamics.region(dynamics.first_cuts(starts), starts)
+                names |= dict.fromkeys(
+                    dynamics.measures(region, dynamics.values(region), np.zeros((1, 1, region.size)))
+                )
+                if condition is not None:
+                    dynamics.meets(condition, region.states)
+    scenario.require_fit(first.discrete)
+    return scenario, tuple(name for name in (queue.measures if listed else names) if name in names)
+
+
+def _require_alike(queue: Model, dynamics: Dynamics, before: Any) -> None:
+    other = before._dynamics() if isinstance(before, Evolving) else None
+    if other is None or other.family != dynamics.family:
+        raise ValueError(
+            f"a {type(queue).__name__} cannot start from the steady state of a {type(before).__name__}, whose states "
+            "are of another sort"
+        )
+
+
+def checked_times(times: object, scenario: Scenario) -> Array:
+    when = as_numbers(times)
+    if when is None or not when.size:
+        raise ArgumentError(f"times must be a number or an array of numbers, not {times!r:.80}")
+    if not is_traced(when):
+        when, discrete = np.asarray(when), getattr(scenario.queue, "discrete_time", False)
+        for wrong in np.extract(~_are_times(when, discrete), when)[:1]:
+            words = "whole numbers of slots, since the model is in discrete time" if discrete else "finite numbers"
+            raise ValueError(f"times must be {words}, and at least 0, not {wrong:g}")
+    return when
+
+
+def _are_times(times: Floats, discrete: bool) -> Flags:
+    return (times >= 0) & (times < np.inf) & (not discrete or np.floor(times) == times)
+
+
+def _by_groups(
+    solve: Solve,
+    given: tuple[Scenario, Series, Scalar],
+    shape: tuple[int, ...],
+    *,
+    at_times: bool,
+) -> tuple[Series, Codes, Lanes]:
+    """The values of `solve(scenario, rows, tol)`, of this `shape` in each lane, which are NaN unless they are right;
+    the status; and the error. It gets valid lanes that share their counts and their times, in either engine."""
+
+    def group(key: float, part: tuple[Scenario, Series, Lanes]) -> list[Array]:
+        scenario, rows, tol = part[0], part[1], float(dual.plain(part[2])[0])
+        if not key or not (scenario := scenario.with_exact_counts()).counts_fit():
+            nothing = np.full((*shape, count_lanes(part)), np.nan)
+            return [nothing, np.full(1, float(Status.INVALID)), np.full(1, np.nan)]  # type: ignore[list-item]
+        values, error, failure = solve(scenario, rows, tol)
+        error = np.where(failure == Status.NOT_CONVERGED, np.where(error >= 0, error, np.inf), np.nan)
+        return [only(error <= tol, values), np.where(error <= tol, 0.0, failure), error]  # type: ignore[list-item]
+
+    def on_numpy_lanes(given: tuple[Scenario, Series, Lanes]) -> list[Array]:
+        lanes = count_lanes(given)
+        given = scenario, rows, _ = jax.tree.map(lambda x: xp.broadcast_to(x, (*x.shape[:-1], lanes)), given)
+        discrete = getattr(scenario.queue, "discrete_time", False)
+        valid = scenario.in_range(discrete) & (not at_times or _are_times(dual.plain(rows), discrete).all(axis=0))
+        keys = valid * (1 + distinct(np.zeros((1, lanes)), *scenario.shared(), *[rows] * at_times))  # type: ignore[arg-type]
+        return [xp.broadcast_to(x, (*x.shape[:-1], lanes)) for x in in_groups(group, keys, given)]
+
+    scenario, rows, tol = given
+    values, status, error = on_host(on_numpy_lanes, (scenario, rows, xp.reshape(tol, -1)), [shape, (), ()])
+    return values, stop_gradient(status).astype(np.int8), stop_gradient(error)
+
+
+def _unmoved_at_zero(solve: Solve) -> Solve:
+    """For rows that are times. A change at time 0 has its slopes from the right, but time 0 itself comes before it."""
+
+    def solved(scenario: Scenario, times: Series, tol: float) -> Outcome:
+        values, error, failure = solve(scenario, times, tol)
+        if (times == 0).any() and scenario.has_slopes_at_zero():
+            at_zero = solve(scenario.with_fixed_times(), times - dual.plain(times), tol)[0]
+            values = xp.where(times == 0, at_zero, values)
+        return values, error, failure
+
+    return solved
+
+
+def follow(scenario: Scenario, times: Series, names: Sequence[str], tol: Scalar) -> tuple[Series, Codes, Lanes]:
+    """By measure, time and lane of a tile; the status; and the error."""
+
+    def solve(scenario: Scenario, times: Series, tol: float) -> Outcome:
+        course = Course(scenario, times, names, tol)
+        return course.run(), course.error, course.failure
+
+    return _by_groups(_unmoved_at_zero(solve), (scenario, times, tol), (len(names), len(times)), at_times=True)
+
+
+@dataclass(frozen=True)
+class _Transient:
+    """The work of `transient`."""
+
+    names: tuple[str, ...]
+
+    def __call__(self, tile: Any, tol: Scalar) -> list[Array]:
+        values, status, error = follow(tile.scenario, tile.times, self.names, tol)
+        return [*values, status, error]
+
+    def compile_seconds(self, model: Record) -> float:
+        return math.inf  # it is done on NumPy in either engine
+
+    def for_compiling(self) -> Self:
+        return self
+
+
+@dataclass(frozen=True)
+class _Until:
+    """The time of `time_until`."""
+
+    condition: Condition
+
+    def __str__(self) -> str:
+        return "time until the condition holds"
+
+    def __call__(self, tile: Scenario, tol: Scalar, ask: Ask, at: Series) -> tuple[Series, Codes, Lanes]:
+        shape = (2 if ask == "moments" else len(at),)
+
+        def solve(scenario: Scenario, at: Series, tol: float) -> Outcome:
+            count, parts, places = count_lanes((scenario, at)), list[Series](), list[tuple[slice, Integers]]()
+            error, failure = np.full(count, np.inf), np.zeros(count, int)
+            for lanes, law, before, start_error, status in starts_of(scenario, tol):
+                failure[lanes] = status
+                if law is not None and before is not None:
+                    found, valid = self._passage(lanes_of(scenario, lanes), law, before, ask, at[:, lanes], tol)
+                    error[lanes], failure[lanes] = start_error + found.error, np.where(valid, status, Status.INVALID)
+                    parts.append(only(found.errors <= tol, found.values))
+                    places.append((slice(None), lanes))
+            return scattered(parts, places, (*shape, count)), error, failure
+
+        return _by_groups(_unmoved_at_zero(solve) if ask == "sf" else solve, (tile, at, tol), shape, at_times=False)
+
+    def _passage(
+        self, scenario: Scenario, law: StateLaw, before: Dynamics, ask: Ask, at: Series, tol: float
+    ) -> PassageAnswers:
+        first, *later = scenario.periods()
+        dynamics = first.queue._dynamics()
+        states, p = dynamics.carried(law, before).held()
+        if not later:
+            return FirstPassage(self.condition, ask, tol, states).answer(first.queue, p, at)
+
+        def at_a_point(_: float, point: tuple[Scenario, Series, Series]) -> PassageAnswers:
+            periods = list(point[0].periods())
+            passage = ScheduledPassage(self.condition, ask, tol, periods)
+            return passage.answer(StateLaw(states, point[1]), periods[0].queue._dynamics(), point[2])
+
+        given, count = (scenario, p, at), p.shape[1]
+        rows = (dual.plain(x).reshape(-1, x.shape[-1]) + np.zeros(count) for x in jax.tree.leaves(given))
+        return in_groups(at_a_point, distinct(*rows), given)
+
+    def compile_seconds(self, model: Record) -> float:
+        return math.inf

@@ -1,0 +1,199 @@
+"""The dynamics of the models whose state is a level and a phase: any chain's, and Erlang's queues."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from qjax.analysis.transient.dynamics import (
+    Condition,
+    Cuts,
+    Dynamics,
+    Path,
+    Region,
+    RegionValues,
+    StateLaw,
+    flow,
+    mean,
+    shares,
+    size_measures,
+)
+from qjax.backend.arrays import xp
+from qjax.backend.shapes import Flags, Lanes
+from qjax.core.lanes import lane_marks
+from qjax.core.measures import Measures
+from qjax.core.names import ArgumentError, unknown
+from qjax.rules.blocks.columns import SteadyState
+from qjax.rules.chain.declaration import Rules, expectations_of, rule_inputs
+from qjax.rules.chain.pieces import name_state
+from qjax.rules.chain.reading import ChainReading
+from qjax.rules.chain.table import Unfolded
+from qjax.rules.system.exploration import TooManyStates
+from qjax.rules.system.variables import MOST_STATES, Positions
+
+FIRST_WALK = 16  # moves through vanishing states
+LONG_RUN_MEASURES = frozenset({"prob_served", "mean_sojourn", "mean_wait"})  # Little's law holds for no one instant
+
+Refit = Callable[[int, Hashable], tuple[int, Hashable]]
+
+
+def named_state(state: object, phases: Sequence[Hashable]) -> tuple[int, int]:
+    """The level and the number of the phase, from `n` or `(n, phase)`."""
+    n, phase = state if isinstance(state, tuple | list) and len(state) == 2 else (state, phases[0])
+    if isinstance(n, bool) or not isinstance(n, int | float) or n < 0 or n % 1 != 0:
+        forms = "a level, which is a whole number at least 0" + f", a pair such as (3, {phases[-1]!r})" * (
+            len(phases) > 1
+        )
+        raise ArgumentError(f"start must be {forms}, or a queue whose steady state it is, not {state!r:.80}")
+    if n > MOST_STATES:
+        raise ValueError(f"start must be at a level up to {MOST_STATES:,}, not {n:,}")
+    phase = tuple(phase) if isinstance(phase, list) else phase
+    if phase not in phases:
+        raise ValueError(f"start has an {unknown('phase', str(phase), [str(known) for known in phases[:50]])}")
+    return int(n), phases.index(phase)
+
+
+def passing(condition: Condition, levels: Sequence[int], phases: Sequence[Hashable]) -> Flags:
+    """Which states pass a user's test of (n, phase)."""
+    passed = np.zeros(len(levels), bool)
+    for i, (n, phase) in enumerate(zip(levels, phases, strict=True)):
+        try:
+            found = condition(n, phase)
+        except Exception as error:
+            raise ValueError(
+                f"the condition, a function of (n, phase), raises {type(error).__name__} in {name_state(n, phase)}: "
+                f"{error}"
+            ) from error
+        if found is not True and found is not False and (np.ndim(found) or found not in (0, 1)):
+            raise ValueError(f"the condition must give True or False, not {found!r} in {name_state(n, phase)}")
+        passed[i] = found
+    return passed
+
+
+class LevelDynamics(Dynamics):
+    """A state is a level over the number of one of the `phases`."""
+
+    family = "levels"
+    phases: Sequence[Hashable]
+
+    def initial(self, state: object) -> StateLaw:
+        return StateLaw.at(*named_state(0 if state is None else state, self.phases))
+
+    def carried(self, law: StateLaw, before: Dynamics) -> StateLaw:
+        assert isinstance(before, LevelDynamics)
+        if before.phases == self.phases:
+            return law
+        law, numbers, states = law.held(), {phase: i for i, phase in enumerate(self.phases)}, []
+        for old, number in law.states.T.tolist():
+            n, phase = self._refit(old, before.phases[number])
+            if phase not in numbers:
+                raise ValueError(
+                    f"the queue may be in {name_state(n, phase)} when it changes, but then has no such phase; keep "
+                    "every phase among its phases, and give rules that lead out of those that it no longer needs"
+                )
+            states.append((n, numbers[phase]))
+        return StateLaw(np.array(states).T, law.p).merged()
+
+    def _refit(self, n: int, phase: Hashable) -> tuple[int, Hashable]:
+        return n, phase
+
+    def meets(self, condition: Condition, states: Positions) -> Flags:
+        return passing(condition, states[0].tolist(), [self.phases[i] for i in states[1].tolist()])
+
+
+class ChainDynamics(LevelDynamics):
+    """From a tile's rules. `measure` makes its measures from averages, and `refit` fits a state of another into it."""
+
+    def __init__(self, tile: Rules, measure: Callable[[SteadyState], Measures], refit: Refit) -> None:
+        self._rules = self.outline = ChainReading.of_tile(tile).unfolding
+        self.phases, self.discrete = self._rules.phases, self._rules.discrete
+        self._leaves, self._lanes = rule_inputs(tile), len(lane_marks(tile))
+        self._measure, self._refit = measure, refit  # type: ignore[method-assign, assignment]
+        self._left_out = LONG_RUN_MEASURES - set(expectations_of(type(tile)))
+
+    def first_cuts(self, starts: Positions) -> Cuts:
+        return super().first_cuts(starts) + (FIRST_WALK,) * self._rules.vanishes
+
+    def region(self, cuts: Cuts, starts: Positions) -> Region:
+        table = self._rules.table(cuts[0], cuts[-1], np.ascontiguousarray(starts, int))
+        if self._rules.vanishes and not np.isin(starts[1], table.states[1]).all():
+            raise ValueError("start is in a phase that takes no time; choose one that does")
+        return _region_of(table)
+
+    def values(self, region: Region) -> RegionValues:
+        return RegionValues(*region.table.values(self._leaves, self._lanes))
+
+    def raise_for_rates(self, region: Region) -> None:
+        region.table.raise_for_rates(self._leaves)
+
+    def measures(self, region: Region, values: RegionValues, path: Path) -> Measures:
+        flows = {name: flow(path, region, values.rates, moves) for name, moves in region.table.flows.items()}
+        state = SteadyState(
+            size=size_measures(path, region.sizes),
+            mean_level=mean(path, region.states[0]),
+            share=dict(zip(self.phases, shares(path, region.states[1], len(self.phases)), strict=True)),
+            flow=_OrZero(flows),
+            expected={name: mean(path, xp.swapaxes(x, 0, 1)) for name, x in values.expectations.items()},
+        )
+        found = self._measure(state).items()
+        return {name: x for name, x in found if name not in self._left_out and not name.startswith("_customers")}
+
+
+class _OrZero(dict[str, Lanes]):
+    def __missing__(self, _: str) -> float:
+        return 0.0
+
+
+@functools.lru_cache(maxsize=16)
+def _region_of(table: Unfolded) -> Region:
+    return Region(table.states, table.source, table.target, table.overflows, table.present, table)
+
+
+@dataclass
+class ErlangDynamics(LevelDynamics):
+    """M/M/c/K+M. With more than K present, as when K has just fallen, nobody is sent away."""
+
+    λ: Lanes
+    μ: Lanes
+    θ: Lanes
+    servers: int
+    capacity: float
+
+    phases: ClassVar[tuple[None]] = (None,)  # type: ignore[misc]
+    outline: ClassVar[str] = "births and deaths"  # type: ignore[misc]
+
+    def region(self, cuts: Cuts, starts: Positions) -> Region:
+        return _line(cuts[0])
+
+    def values(self, region: Region) -> RegionValues:
+        n = region.sizes[:, None]
+        busy = np.minimum(n[1:], self.servers)
+        return RegionValues(xp.concatenate([self.λ * (n < self.capacity), self.μ * busy + self.θ * (n[1:] - busy)]))
+
+    def measures(self, region: Region, values: RegionValues, path: Path) -> Measures:
+        n = region.sizes
+        busy, full = np.minimum(n, self.servers), n >= self.capacity
+        rewards = np.array([busy > 0, busy, n - busy, (n >= self.servers) & ~full, full])
+        some, serving, waiting, delayed, blocked = mean(path, rewards[:, None, None])
+        return size_measures(path, n) | {
+            "prob_busy": some,
+            "mean_in_queue": waiting,
+            "throughput": self.μ * serving,
+            "balk_rate": 0 * some,
+            "abandon_rate": self.θ * waiting,
+            "utilization": serving / max(self.servers, 1),
+            "prob_wait": delayed,
+            "prob_full": blocked,
+            "block_rate": self.λ * blocked,
+        }
+
+
+@functools.lru_cache(maxsize=32)
+def _line(top: int) -> Region:
+    if top >= MOST_STATES:
+        raise TooManyStates(f"the queue needs more than {MOST_STATES:,} states, which is the limit")
+    n = np.arange(top + 1)
+    source, target = np.concatenate([n, n[1:]]), np.concatenate([n[1:], [top], n[:-1]])
+    return Region(np.stack([n, 0 * n]), source, target, (np.array([top]),), n.astype(float))

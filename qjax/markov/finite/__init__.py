@@ -1,0 +1,1 @@
+"""Solvers for finite chains, which take a graph and its rates."""

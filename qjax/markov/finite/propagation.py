@@ -1,0 +1,183 @@
+"""The law of a finite chain at later times, p e^(Qt), from a plain table of its moves, in the direct engine.
+
+Uniformization serves while Λt is modest: it takes all the lanes at once, and a small probability keeps its digits.
+Beyond that, each point takes Padé steps. In discrete time the law is p (I + Q)ᵗ, step by step or by repeated squaring.
+
+C. Moler and C. Van Loan, "Nineteen dubious ways to compute the exponential of a matrix, twenty-five years later",
+SIAM Review 45 (2003), 3–49.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from qjax.backend import dual
+from qjax.backend.arrays import at_least_zero, contiguous, scattered, xp
+from qjax.backend.engines import tick
+from qjax.backend.shapes import Floats, Integers, Series
+from qjax.backend.tiles import in_groups
+from qjax.markov.finite.flow_graph import FlowGraph
+from qjax.markov.finite.pade_steps import PadeSteps
+from qjax.markov.finite.uniformization import poisson_weights, stepper, steps_for
+
+STEP_COST = 1500  # what a product with P costs besides its moves, in moves; that is about 3 µs
+RUN_COST = 150  # of Padé steps, for each unit of a graph's `solve_cost`, in moves
+RUNS_A_TIME = 6  # that a law which moves far may need, if a run is costly
+BLOCK = 32  # steps whose laws are weighted by one product
+MOST_WORK = 2**34  # in discrete time: steps times their cost, which is about half a minute
+LARGEST_SQUARED = 3072  # states; a product of two such matrices takes a second or two
+_EPSILON = float(np.finfo(float).eps)
+
+Laws = Float[Array, "times states lanes"]
+_matmul = dual.bilinear(np.matmul)
+
+
+class Aim(NamedTuple):
+    """How well, and with how much patience.
+
+    Attributes:
+        error: what each run of steps may add, in the sense of `Propagated`.
+        events: up to this Λt, uniformization is used even if it is slower.
+        abandon: given plain laws by state and lane, whether there is no use in going on. The later laws are then wrong.
+    """
+
+    error: float = 1e-13
+    events: float = 2000
+    abandon: Callable[[Floats], bool] = lambda _: False
+
+
+class Propagated(NamedTuple):
+    """The laws, and in each lane an estimate of Σ weights |error| / Σ weights law. It is infinite if it gave up."""
+
+    laws: Laws
+    error: Floats
+
+
+class _Carried(NamedTuple):
+    rates: Series
+    start: Series
+    weights: Floats
+
+
+def propagated(
+    graph: FlowGraph, rates: Series, start: Series, times: Series, weights: Floats, aim: Aim, *, discrete: bool = False
+) -> Propagated:
+    """From the law `start`, by state and lane, with the `rates` of the graph's own moves.
+
+    The `times` ascend from 0 or later. The lanes share their values, though not their slopes. `weights` say, by state
+    and lane, how much an error matters.
+    """
+    lanes, at = _Carried(rates, start, weights), dual.plain(times)[:, 0]
+    if discrete:
+        return _in_slots(graph, lanes, at)
+    if not at[-1] or not len(graph.source):
+        found = Propagated(xp.stack([start] * len(at)), np.zeros(start.shape[1]))
+    else:
+        costly = RUNS_A_TIME if graph.width is None or graph.width > 1 else 1
+        patience = len(at) * costly * RUN_COST * graph.solve_cost / (STEP_COST + graph.size + len(graph.source))
+        slow = graph.leaving(dual.plain(rates)).max(axis=0) * at[-1] > max(patience, aim.events)
+        method = functools.partial(_by_method, graph, at, aim)
+        found = in_groups(method, slow * (1 + distinct(rates, start)), lanes)
+    return found._replace(laws=_with_slopes_in_time(graph, rates, found.laws, times))
+
+
+def distinct(*arrays: Series) -> Integers:
+    """For each lane, a number that it shares with those that have the same values in some arrays of rows."""
+    if arrays[0].shape[-1] == 1:
+        return np.zeros(1, int)
+    rows = np.ascontiguousarray(np.concatenate([dual.plain(x) for x in arrays]).T)
+    return np.unique(rows.view(f"V{rows[0].nbytes}")[:, 0], return_inverse=True)[1]
+
+
+def _by_method(graph: FlowGraph, times: Floats, aim: Aim, point: float, lanes: _Carried) -> Propagated:
+    if not point:
+        return _uniformized(graph, lanes, times, aim)
+    steps, laws = PadeSteps(graph, lanes.rates, lanes.start, lanes.weights[:, 0], aim.error), []
+    for before, time in zip([0.0, *times], times, strict=False):
+        steps.advance(time - before, aim.abandon)
+        laws.append(steps.law)
+    return Propagated(xp.stack(laws), np.full(lanes.start.shape[1], steps.error))
+
+
+def _uniformized(graph: FlowGraph, lanes: _Carried, times: Floats, aim: Aim) -> Propagated:
+    leaving = graph.leaving(lanes.rates)
+    rate = np.maximum(dual.plain(leaving).max(axis=0), 1 / times[-1])
+    step = stepper(graph.reversed, lanes.rates / rate, 1 - leaving / rate)
+    means = np.maximum(rate[:, None] * times, np.finfo(float).tiny)
+    counts = steps_for(means[:, -1])
+    law, total = contiguous(xp.swapaxes(lanes.start, 0, 1)), xp.zeros(())
+    for first in range(0, int(counts.max()), BLOCK):
+        tick()
+        block = []
+        for _ in range(BLOCK):
+            block.append(law)
+            law = step(law)
+        shares = np.asarray(poisson_weights(means, first, first + BLOCK)) * (first < counts)[:, None, None]
+        shares[:, times == 0, int(first == 0) :] = 0  # their means were raised from 0
+        if shares.any():
+            total = total + _matmul(shares, xp.stack(block, axis=1))
+        if first + BLOCK < means[:, -1].min() and aim.abandon(dual.plain(law).T):
+            total = xp.stack([law] * len(times), axis=1)
+            break
+    laws = xp.moveaxis(total / xp.sum(total, axis=-1)[..., None], 0, -1)
+    return Propagated(laws, _rounding(counts))
+
+
+def _rounding(steps: Floats) -> Floats:
+    """That of the diagonal of P is the same at every step, but most of it is lost again in normalising."""
+    return _EPSILON * (4 + steps / 8)
+
+
+def _with_slopes_in_time(graph: FlowGraph, rates: Series, laws: Laws, times: Series) -> Laws:
+    """By Taylor's series, which ends, since the changes of the times have no value."""
+    if not (order := dual.depth(times)):
+        return laws
+    rows = []
+    for law, change in zip(laws, times - dual.plain(times), strict=True):
+        terms = [law]
+        for k in range(1, order + 1):
+            terms.append(graph.net_inflow(terms[-1], rates) * change / k)
+        rows.append(sum(terms[1:], law))
+    return xp.stack(rows)
+
+
+def _in_slots(graph: FlowGraph, lanes: _Carried, times: Floats) -> Propagated:
+    (size, count), last = lanes.start.shape, times[-1]
+    staying = at_least_zero(1 - graph.leaving(lanes.rates))
+    stepping, squaring = last * (STEP_COST + size + len(graph.source)), size**3 * np.log2(last + 2) / 16
+    if size <= LARGEST_SQUARED and squaring < stepping:
+
+        def one(_: float, lane: tuple[Series, Series, Series]) -> Laws:
+            return _by_squaring(graph, *lane, times)
+
+        laws = in_groups(one, np.arange(count) // max(2**18 // size**2, 1), (lanes.rates, staying, lanes.start))
+        return Propagated(laws, np.full(count, _rounding(size * np.log2(last + 2))))
+    if stepping > MOST_WORK:
+        return Propagated(xp.stack([lanes.start] * len(times)), np.full(count, np.inf))
+    step, law, rows = stepper(graph.reversed, lanes.rates, staying), contiguous(xp.swapaxes(lanes.start, 0, 1)), []
+    for gap in np.diff(times, prepend=0):
+        for _ in range(int(gap)):
+            tick()
+            law = step(law)
+        rows.append(law / xp.sum(law, axis=1)[:, None])
+    return Propagated(xp.swapaxes(xp.stack(rows), 1, 2), np.full(count, _rounding(last)))
+
+
+def _by_squaring(graph: FlowGraph, moving: Series, staying: Series, start: Series, times: Floats) -> Laws:
+    """Each power is scaled to rows that add up to 1, or its rounding would double with each product."""
+    states, shape = np.arange(graph.size), (graph.size, graph.size, start.shape[1])
+    power = scattered([moving, staying], [(graph.source, graph.target), (states, states)], shape)
+    power, laws = contiguous(xp.moveaxis(power, -1, 0)), xp.moveaxis(xp.stack([start] * len(times)), -1, 0)
+    while times.any():
+        tick()
+        times, odd = np.divmod(times, 2)
+        laws = xp.where(odd[:, None] == 1, _matmul(laws, power), laws)
+        power = _matmul(power, power)
+        power = xp.where(
+            dual.magnitude(power) < 1e-150, 0.0, power / xp.sum(power, axis=-1)[..., None]
+        )  # or it is slow
+    return xp.moveaxis(laws, 0, -1)

@@ -1,0 +1,49 @@
+"""Uniformization, in the direct engine: e^(Qt) = Σₖ Poisson(k; Λt) Pᵏ, with P = I + Q/Λ and Λ at least every exit rate.
+
+Nothing is subtracted, so a small probability keeps its digits. It takes about Λt products with P.
+
+A. Jensen, "Markoff chains as an aid in the study of Markoff processes", Scandinavian Actuarial Journal 1953 (sup1),
+87–91.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qjax.backend import dual
+from qjax.backend.arrays import xp
+from qjax.backend.shapes import Floats, Series
+from qjax.markov.finite.resolvent import MoveGraph, sparse_matrix
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+def steps_for(mean: Floats) -> Floats:
+    """A count above which a Poisson law of this mean has less than 1e-18 of its mass."""
+    return np.ceil(mean + 9 * np.sqrt(mean) + 20)
+
+
+def poisson_weights(mean: Series, low: int, high: int) -> Series:
+    """P(A = k) for k from `low` up to `high`, on a new last axis. Each mean is above 0."""
+    from scipy.special import gammaln
+
+    k, mean = np.arange(low, high), mean[..., None]
+    return xp.exp(k * xp.log(mean) - mean - gammaln(k + 1))
+
+
+def stepper(graph: MoveGraph, moving: Series, staying: Series) -> Callable[[Series], Series]:
+    """v ↦ P v, from the probabilities of P's moves and of its diagonal. Each v is by lane, and then by state."""
+    lanes, size = staying.shape[-1], graph.size
+    firsts, states = size * np.arange(lanes), np.arange(size)
+    rows, columns = ((np.concatenate([x, states])[:, None] + firsts).ravel() for x in (graph.source, graph.target))
+    entries, matrices = xp.concatenate([moving, staying]), dict[int, "csr_array"]()
+
+    @dual.bilinear
+    def times(part: np.ndarray, v: np.ndarray) -> np.ndarray:
+        if id(part) not in matrices:  # the values of the entries, or some of their slopes
+            matrices[id(part)] = sparse_matrix(part.ravel(), rows, columns, (lanes * size,) * 2)
+        return (matrices[id(part)] @ v.ravel()).reshape(lanes, size)
+
+    return lambda v: times(entries, v)

@@ -1,0 +1,1 @@
+"""Solvers for quasi-birth-death processes, which take blocks."""

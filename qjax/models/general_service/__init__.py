@@ -1,0 +1,1 @@
+"""M/G/1 and M/G/1/K, and their mathematics."""

@@ -1,0 +1,1 @@
+"""Erlang's queues, and their mathematics."""

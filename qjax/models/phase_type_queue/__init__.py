@@ -1,0 +1,1 @@
+"""MAP/PH/c and MAP/PH/c/K, and their mathematics."""

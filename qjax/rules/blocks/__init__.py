@@ -1,0 +1,1 @@
+"""A chain's levels as the blocks of a quasi-birth-death process."""

@@ -1,0 +1,98 @@
+"""A run of a chain's levels, read at every state at once, for the direct engine."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.backend.arrays import Index, contiguous, is_small, scattered, xp
+from qjax.backend.shapes import Flags, Floats, Lanes, Real, Series
+from qjax.markov.qbd.blocks import FIXED, size_rewards
+from qjax.markov.qbd.odd_even import Stack, Weights
+from qjax.rules.blocks.piecewise import PiecewiseLevels
+from qjax.rules.chain.pieces import Piece, Transition
+
+
+class _Run(NamedTuple):
+    """A piece, at those of its levels that are in the table."""
+
+    piece: Piece
+    levels: slice
+    values: list[Real]
+    moves: list[tuple[Transition, Real]]
+
+
+class Table:
+    """The states from level `low` up to, but not including, `high`: their moves, with rates, and their rewards.
+
+    Attributes:
+        n: the levels.
+        present: by phase and level, N, or −1 in a state that is vanishing or holds no probability.
+    """
+
+    def __init__(self, levels: PiecewiseLevels, low: int, high: int) -> None:
+        structure = self._structure = levels.structure
+        self._lanes, self.n = levels.lanes, np.arange(low, high, dtype=float)
+        self._held = structure.states[np.minimum(np.arange(low, high), structure.start)].T
+        self.present: Floats = np.full(self._held.shape, -1.0)
+        self._runs = []
+        for piece in structure.pieces:
+            if piece.low < high and piece.high > low:
+                span = slice(max(piece.low, low) - low, int(min(piece.high, high)) - low)
+                values = levels.values(piece, self.n[span, None])  # type: ignore[arg-type]
+                self._runs.append(_Run(piece, span, values, list(levels.moves(piece, values))))
+                if piece.present:
+                    self.present[piece.phase, span] = piece.present[0] * self.n[span] + piece.present[1]
+        self.present[~self._held] = -1
+
+    def stack(self) -> Stack:
+        """The blocks. As in `Levels`, a state that holds no probability falls one level."""
+        size, rates, places = self._structure.size, list[Real | Flags](), list[Index]()
+        for piece, span, _, moves in self._runs:
+            for move, rate in moves:
+                if move.level or move.target != piece.phase:
+                    rates.append(self._where_held(rate, piece, span))
+                    places.append((move.level + 1, piece.phase, move.target, span))
+        rates.append(~self._held[..., None])
+        places.append((0, np.arange(size), np.arange(size), slice(None)))
+        return Stack(
+            *scattered(rates, places, (3, size, size, len(self.n), len(self._lanes)), () if is_small(size) else (1, 2))
+        )
+
+    def _where_held(self, value: Real, piece: Piece, span: slice) -> Real:
+        if piece not in self._with_gaps:
+            return value
+        return xp.where(self._held[piece.phase, span, None], value, 0.0)
+
+    @functools.cached_property
+    def _with_gaps(self) -> set[Piece]:
+        return {run.piece for run in self._runs if not self._held[run.piece.phase, run.levels].all()}
+
+    def timed(self, weights: Weights) -> Weights:
+        """The weights without those of vanishing states."""
+        return xp.where(self.present[..., None] >= 0, weights, 0.0)
+
+    def named_rewards(self, weights: Weights) -> dict[int, Series]:
+        """By column, what each level adds to the flows and the expectations."""
+        columns, amounts, places = self._structure.columns, [], []
+        first = FIXED + len(columns.phases)
+        for piece, span, values, moves in self._runs:
+            terms = [(columns.flows[move.flow], rate) for move, rate in moves if move.flow]
+            terms += [(columns.expectations[name], values[i]) for name, i in piece.expectations if piece.present]
+            for column, term in terms:
+                if not (isinstance(term, float) and term == 0):
+                    amounts.append(weights[piece.phase, span] * self._where_held(term, piece, span))
+                    places.append((column - first, span))
+        return dict(enumerate(scattered(amounts, places, (len(columns) - first, *weights.shape[1:])), first))
+
+    def mean_size(self, weights: Weights) -> Lanes:
+        timed = self.timed(weights)
+        return xp.sum(xp.sum(timed * self.present[..., None], axis=0), axis=0) / xp.sum(xp.sum(timed, axis=0), axis=0)
+
+    def fixed_rewards(self, weights: Weights, centre: Lanes) -> dict[int, Lanes]:
+        """By column, the sums of the rewards that every chain has, and of the time in each phase."""
+        timed = contiguous(xp.moveaxis(self.timed(weights), -1, 0))  # sums are quickest along the last axis
+        rewards = size_rewards(self.present, self.n, centre[:, None, None], centre)  # type: ignore[arg-type]
+        sums = {column: xp.sum((timed * x).reshape(len(timed), -1), axis=1) for column, x in rewards.items()}
+        by_phase = xp.sum(timed, axis=2)
+        return sums | {FIXED + i: by_phase[:, i] for i in range(len(self._structure.phases))}

@@ -1,0 +1,1 @@
+"""Reading a `Chain`'s rules."""

@@ -1,0 +1,1 @@
+"""Reading a `System`'s rules."""

@@ -1,0 +1,223 @@
+"""A system's rules, read at concrete states: source, target, rate and name of each move, and each state's rewards."""
+
+import contextlib
+import functools
+import hashlib
+from collections.abc import Callable, Container, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from qjax.backend.arrays import is_direct, on_jax, xp
+from qjax.backend.jaxprs.interpreter import over_lanes
+from qjax.backend.jaxprs.program import OWN_RULES, ArrayType, Program, digest_text, from_jaxpr, jaxpr_of
+from qjax.backend.shapes import Flags, Floats, Integers, Lanes
+from qjax.markov.finite.network import Network
+from qjax.markov.reachability import closed_classes
+from qjax.rules.system.calling import Firing, HasMoves, RuleError, outcomes, rate_complaint, reward_of
+from qjax.rules.system.exploration import codes_of, find
+from qjax.rules.system.stand_ins import StandIn, Term, is_plain, value_of
+from qjax.rules.system.variables import Positions, States, StateVariable, name_values
+
+ByMove = Float[Array, "moves lanes"]
+ByState = Float[Array, "states lanes"]
+
+_WRAPPING = "mul", "integer_pow", "square"  # on JAX's integers these overflow in silence
+
+
+@dataclass(frozen=True)
+class Rulebook:
+    """A system with its integers and options, for all the values of its real parameters.
+
+    Attributes:
+        build: makes the system from its leaves, which have these `types`.
+    """
+
+    build: Callable[[list[StandIn]], HasMoves]
+    types: list[ArrayType]
+    variables: tuple[StateVariable, ...]
+    expectations: tuple[str, ...]
+    dtype: np.dtype
+
+    def read(self, states: Positions) -> "Excerpt":
+        try:
+            excerpt = self._read(states, contextlib.nullcontext())
+        except RuleError:  # jax.numpy may have been called on the state alone, and must then give plain numbers
+            return self._read(states, jax.ensure_compile_time_eval())
+        floats, names = set[str](), [variable.name for variable in self.variables]
+        for more in [set(names), *({name} for name in names)]:  # one at a time, if some are needed as indices
+            if more - floats and _may_wrap(excerpt.program):
+                with contextlib.suppress(RuleError):
+                    excerpt = self._read(states, contextlib.nullcontext(), floats=floats | more)
+                    floats |= more
+        return excerpt
+
+    def _read(
+        self, states: Positions, context: contextlib.AbstractContextManager[object], *, floats: Container[str] = ()
+    ) -> "Excerpt":
+        found: list[Firing] = []
+
+        def values(leaves: list[Array]) -> list[Term]:
+            system = self.build([StandIn(leaf) for leaf in leaves])
+            with context:
+                found.extend(outcomes(system, self.variables, states, floats=floats))
+                terms = [outcome.rate for outcome in found]
+                terms += [reward_of(system, name, self.variables, states, floats=floats) for name in self.expectations]
+            return [(x if is_plain(x) else value_of(x)).astype(self.dtype) for x in terms]
+
+        with on_jax(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            program = from_jaxpr(jaxpr_of(values, self.types))
+        for outcome in found:
+            outcome.move.rate = None
+        return Excerpt(self, states, [outcome._replace(rate=None) for outcome in found], program)
+
+
+def _may_wrap(program: Program) -> bool:
+    return any(step.name in _WRAPPING and step.results[0].dtype.kind == "i" for step in program.steps)
+
+
+@dataclass(frozen=True, eq=False)
+class Excerpt:
+    """The rules at some states. The `program` takes the leaves, and gives the rates and then the expectations."""
+
+    rules: Rulebook
+    states: Positions
+    outcomes: list[Firing]
+    program: Program
+
+    def values(self, leaves: Sequence[Array], lanes: Lanes) -> tuple[ByMove, dict[str, ByState]]:
+        """The rates, move by move in the order of its `rows`; and the expectations. It serves both engines."""
+        size, width = self.states.shape[1], len(lanes)
+        results = over_lanes(self.program, list(leaves))
+        results = [x.reshape(size if whole else 1, -1) for x, whole in zip(results, self._by_state, strict=True)]
+        results = [x.astype(float) if is_direct() else xp.asarray(x) for x in results]
+        rates = [
+            xp.broadcast_to(x if len(x) == 1 else x[outcome.rows], (len(outcome.rows), width))
+            for x, outcome in zip(results, self.outcomes, strict=False)
+        ]
+        rewards = (xp.broadcast_to(x, (size, width)) for x in results[len(rates) :])
+        none = xp.zeros((0, width), lanes.dtype)
+        return xp.concatenate([none, *rates]), dict(zip(self.rules.expectations, rewards, strict=True))
+
+    @functools.cached_property
+    def _by_state(self) -> list[bool]:
+        program = self.program
+        constants = [np.shape(x) for x in program.constants]
+        shapes = program.walk([x.shape for x in program.inputs], constants, lambda s, _: [x.shape for x in s.results])
+        return list(map(bool, shapes))
+
+    @functools.cached_property
+    def source(self) -> Integers:
+        return np.concatenate([np.zeros(0, int), *(outcome.rows for outcome in self.outcomes)])
+
+    @functools.cached_property
+    def firsts(self) -> Integers:
+        """Where each outcome's moves begin, and where the last one's end."""
+        return np.cumsum([0, *(len(outcome.rows) for outcome in self.outcomes)])
+
+    @functools.cached_property
+    def flows(self) -> dict[str, Integers]:
+        """By name, the moves that have it."""
+        named = [(x.move.name, np.arange(*self.firsts[i : i + 2])) for i, x in enumerate(self.outcomes)]
+        return {name: np.concatenate([moves for other, moves in named if other == name]) for name, _ in named if name}
+
+    @property
+    def targets(self) -> Positions:
+        return np.concatenate([self.states[:, :0], *(outcome.targets for outcome in self.outcomes)], axis=1)
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """Of what the rules compute here. It is the same in every process."""
+        program, digest = self.program, hashlib.sha256()
+        names = [(outcome.move.name, len(outcome.rows)) for outcome in self.outcomes]
+        digest.update((text := digest_text((names, program.inputs, program.steps, program.outputs))).encode())
+        moves = [codes_of(x.targets) + x.rows for x in self.outcomes]
+        for array in (codes_of(self.states), *moves, *program.constants):
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()[:16] + (OWN_RULES if OWN_RULES in text else "")
+
+
+class TableValues(NamedTuple):
+    """A table's numbers in each lane."""
+
+    rates: ByMove
+    expectations: dict[str, ByState]
+
+
+class TransitionTable:
+    """A finite Markov chain, whatever its rates. Its first states are those that it was explored from.
+
+    A move that would take an unbounded variable past its cut takes it to the cut, so the rest of the move still
+    happens. If there is no such state, it leads back to its source. Any move may do that, and then counts only as flow.
+
+    Attributes:
+        states: by variable and state, the position of the value.
+        cuts: by variable, the last position; for an unbounded one, that is where it is cut.
+        source, target: of each move, as numbers of states.
+        flows: by name, the moves that have it.
+        overflows: by unbounded variable's number, the moves that its cut has changed.
+        strays: the moves that lead out of a variable's range, and so must have the rate 0.
+    """
+
+    def __init__(self, excerpt: Excerpt, cuts: Integers) -> None:
+        self.excerpt, self.variables, self.cuts = excerpt, excerpt.rules.variables, cuts
+        self.states, self.source, targets = excerpt.states, excerpt.source, excerpt.targets
+        self.size: int = self.states.shape[1]
+        self.flows, self._firsts = excerpt.flows, excerpt.firsts
+
+        stray, past = (targets < 0).any(axis=0), targets > cuts[:, None]
+        self.strays = np.flatnonzero(stray)
+        self.overflows = {i: np.flatnonzero(past[i]) for i, x in enumerate(self.variables) if x.values is None}
+        found = find(self.states, np.minimum(targets, cuts[:, None]))
+        self.target: Integers = np.where(found < 0, self.source, found)
+        if ((found < 0) & ~stray & ~past.any(axis=0)).any():
+            raise RuleError("moves(s) must give a state the same moves at every call, whatever else is in s")
+
+    def values(self, leaves: Sequence[Array], lanes: Lanes) -> TableValues:
+        """For the leaves of a tile, in either engine, and with their slopes."""
+        return TableValues(*self.excerpt.values(leaves, lanes))
+
+    @functools.cached_property
+    def network(self) -> Network:
+        return Network(self.states, self.source, self.target)
+
+    def s(self) -> States:
+        """The states, as a rule gets them."""
+        return States(self.variables, self.states)
+
+    def name(self, state: int) -> str:
+        return name_values(self.variables, self.states[:, state])
+
+    def allows(self, rates: ByMove) -> Array:
+        """In each lane, whether every rate is a finite number at least 0, and no move strays."""
+        return ((rates >= 0) & (rates < np.inf)).all(axis=0) & (rates[self.strays] == 0).all(axis=0)
+
+    def raise_for_rates(self, rates: Floats) -> None:
+        """Raise for the first state that has a rate which is not allowed, at one point."""
+        bad = ~((rates >= 0) & (rates < np.inf))
+        bad[self.strays] |= rates[self.strays] != 0
+        if not bad.any():
+            return
+        move = min(np.flatnonzero(bad), key=self.source.__getitem__)
+        number = np.searchsorted(self._firsts, move, side="right") - 1
+        outcome, k = self.excerpt.outcomes[number], move - self._firsts[number]
+        raise RuleError(rate_complaint(outcome, self.variables, self.states, k, rates[move]))
+
+    def split(self, moving: Flags | None = None) -> str:
+        """If the start leads to two closed classes, by all the moves or by those that are `moving`: how, in words."""
+        moves = np.arange(len(self.source)) if moving is None else np.flatnonzero(moving)
+        classes = closed_classes(self.size, self.source[moves], self.target[moves])
+        if classes.max() < 1:
+            return ""
+        first, second = (int(np.argmax(classes == k)) for k in (0, 1))
+        entry = moves[(classes[self.target[moves]] == 1) & (classes[self.source[moves]] != 1)][0]
+        place = self.excerpt.outcomes[np.searchsorted(self._firsts, entry, side="right") - 1].place
+        return (
+            f"the system has two closed classes, so its steady state is a matter of chance: neither of the states "
+            f"({self.name(first)}) and ({self.name(second)}) leads to the other. From ({self.name(self.source[entry])})"
+            f", {place} enters the second class for good"
+        )

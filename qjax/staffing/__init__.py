@@ -1,0 +1,1 @@
+"""The servers for each interval of a day."""

@@ -1,0 +1,160 @@
+"""The fewest servers for each of many intervals, each taken to be in its steady state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jax import Array
+
+from qjax.backend.engines import Engine
+from qjax.backend.shapes import Flags, Floats, Integers, Scalar
+from qjax.core.evaluation import at_points
+from qjax.core.kinds import Padded
+from qjax.core.model import solve_tile, tolerance
+from qjax.core.status import Status
+from qjax.models.multi_server.integrals import MOST_IMPATIENCE, erlang_shares
+from qjax.models.multi_server.queue import MultiServer
+
+MOST_SERVERS = 10_000_000  # as in MultiServer
+CAP_ROUNDING = 1e-10  # relative; an occupancy is known to the default tolerance
+ROUGH_NODES = 12  # give a level to about five digits, which brings the search within a server or so
+NODES = 24, 32  # the first should have every digit; where the second differs, the model takes over
+
+
+class Demand(NamedTuple):
+    """MultiServer's other parameters in each interval. A limit that is left out is infinite."""
+
+    arrival_rate: Floats
+    service_rate: Floats
+    impatience_rate: Floats
+    target_wait: Floats
+    capacity: Floats
+    waiting_room: Floats
+
+    def rows(self, index: Flags | Integers | slice) -> "Demand":
+        return Demand(*(column[index] for column in self))
+
+    @property
+    def load(self) -> Floats:
+        return self.arrival_rate / self.service_rate
+
+    @property
+    def most_servers(self) -> Integers:
+        return np.minimum(self.capacity, MOST_SERVERS).astype(int)
+
+    def places(self, servers: Integers) -> Floats:
+        """How many can wait."""
+        return np.minimum(self.capacity - servers, self.waiting_room)
+
+
+class Targets(NamedTuple):
+    """What each interval must reach."""
+
+    service_level: float
+    max_occupancy: float = 1
+
+    def met_by(self, service_level: Floats | float, occupancy: Floats | float) -> Flags:
+        """17 erlangs on 20 servers meet a cap of 85%, though the occupancy may come out a little more."""
+        within_cap = np.less_equal(occupancy, self.max_occupancy * (1 + CAP_ROUNDING)) | (self.max_occupancy == 1)
+        return np.greater_equal(service_level, self.service_level) & within_cap
+
+
+class Staffed(NamedTuple):
+    """The plan for each interval."""
+
+    servers: Integers
+    service_level: Floats
+    occupancy: Floats
+    status: Integers
+    error: Floats
+
+
+def fewest(
+    meets: Callable[[Integers, Integers], Flags],
+    guess: Integers,
+    low: Integers,
+    high: Integers,
+    step: Integers | int = 1,
+) -> Integers:
+    """For each row, the least count from `low` to `high` that `meets(rows, counts)`, or else `high + 1`.
+
+    Steps from the guess double until they pass the answer, and then halve.
+    """
+    fails, holds, step = low - 1, high + 1, step + np.zeros_like(guess)
+    probe = np.clip(guess, low, high)
+    while (rows := np.flatnonzero(holds - fails > 1)).size:
+        met = meets(rows, probe[rows])
+        holds[rows[met]], fails[rows[~met]] = probe[rows[met]], probe[rows[~met]]
+        middle = (fails + holds) // 2
+        probe = np.where(holds == probe, np.maximum(holds - step, middle), np.minimum(fails + step, middle))
+        step = np.minimum(2 * step, MOST_SERVERS)
+    return holds
+
+
+def staff_steadily(demand: Demand, targets: Targets, engine: Engine) -> Staffed:
+    """For intervals that all have arrivals, and parameters in range."""
+    target = targets.service_level
+    load, high = np.minimum(demand.load, MOST_SERVERS / target + 1), demand.most_servers
+    patient = (demand.impatience_rate == 0) & np.isinf(demand.places(high))
+    low = np.where(patient, np.floor(load) + 1, np.maximum(np.floor(load * target), 1)).astype(int)
+    level, occupancy, error = np.full((3, len(load)), np.nan)
+    failed = np.zeros(len(load), bool)
+
+    def roughly_meets(rows: Integers, servers: Integers) -> Flags:
+        return targets.met_by(*_by_integrals(demand.rows(rows), servers, ROUGH_NODES))
+
+    def meets(rows: Integers, servers: Integers) -> Flags:
+        found = _levels(demand.rows(rows), servers, engine)
+        met = targets.met_by(found[0], found[1])
+        level[rows[met]], occupancy[rows[met]], error[rows[met]] = found[:, met]  # the last to meet it is the least
+        failed[rows] |= np.isnan(found[0])
+        return met
+
+    guess = fewest(roughly_meets, load.astype(int) + 1, low, high, np.sqrt(load).astype(int) + 1)
+    servers = fewest(meets, guess, low, high)
+    status = np.select([failed, servers > high], [Status.NOT_CONVERGED, Status.INFEASIBLE], Status.OK)
+    return Staffed(servers, level, occupancy, status, error)
+
+
+def _by_integrals(demand: Demand, servers: Integers, nodes: int) -> Floats:
+    """The service level and the occupancy, if the line has no limit or no places at all."""
+    _, μ, θ, t, *_ = demand
+    timely, served = erlang_shares(demand.load, θ / μ, t * μ, 1.0 * servers, demand.places(servers) == 0, nodes)
+    return np.array([timely, np.minimum(served * demand.load / servers, 1)])
+
+
+def _levels(demand: Demand, servers: Integers, engine: Engine) -> Floats:
+    """The service level, the occupancy and their error: by integrals where those are right, or else by the model."""
+    coarse, fine = (_by_integrals(demand, servers, nodes) for nodes in NODES)
+    with np.errstate(invalid="ignore"):
+        change = (np.abs(coarse - fine) / np.maximum(fine, np.finfo(float).tiny)).max(axis=0)
+    found, places = (
+        np.vstack([fine, change + np.finfo(float).eps * (16 + 4 * np.sqrt(servers))]),
+        demand.places(servers),
+    )
+    limited, tol = (places > 0) & np.isfinite(places), tolerance(None)
+    abrupt = demand.impatience_rate > MOST_IMPATIENCE * servers * demand.service_rate
+    if (left := ~(found[2] <= tol) | limited | abrupt).any():
+        reals = {
+            name: x[left].astype(tol.dtype) for name, x in demand._asdict().items() if name.endswith(("rate", "wait"))
+        }
+        counts = {"servers": servers[left], "waiting_room": places[left]}
+        padded = {name: Padded(x.astype(tol.dtype), MOST_SERVERS) for name, x in counts.items()}
+        found[:, left] = at_points(_Recursion(), MultiServer(1, 1, 1)._unchecked(reals | padded), tol, engine)
+    return found
+
+
+@dataclass(frozen=True)
+class _Recursion:
+    """The work of `_levels` on a tile of MultiServer."""
+
+    def __call__(self, tile: Any, tol: Scalar) -> list[Array]:
+        solution = solve_tile(tile, tol, "recursion", ("service_level", "utilization"))
+        return [solution.service_level, solution.utilization, solution.error]
+
+    def compile_seconds(self, model: Any) -> float:
+        return model._compile_seconds("recursion")
+
+    def for_compiling(self) -> Self:
+        return self
