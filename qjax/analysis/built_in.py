@@ -11,7 +11,8 @@ from qjax.analysis.chain import Chain
 from qjax.backend.arrays import xp
 from qjax.backend.shapes import Mask, Real
 from qjax.core.measures import Estimate, Measures, with_customer_measures
-from qjax.core.model import Model, declares_method
+from qjax.core.model import Model
+from qjax.core.solvable import declares_method
 from qjax.markov.qbd.cyclic_reduction import Iteration, by_plain_iteration
 from qjax.rules.blocks.columns import SteadyState
 from qjax.rules.chain.declaration import RECOUNTS, SERVED, WAITING, N, tallies_of
@@ -128,7 +129,7 @@ class SolvedChain(BuiltInChain):
     _is_bounded = shortcut(Model._is_bounded)
     _default_method = shortcut(Model._default_method)
     _has_dense_blocks = shortcut(Model._has_dense_blocks)
-    _raise_for_rates = shortcut(Model._raise_for_rates)
+    _rate_fault = shortcut(Model._rate_fault)
     _require_rules = shortcut(Model._require_rules)
     _digest = shortcut(Model._digest)
 

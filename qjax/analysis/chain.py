@@ -24,18 +24,20 @@ from qjax.backend.shapes import Lanes, Mask, Real, Series
 from qjax.core.customer_times import CustomerTime, Event
 from qjax.core.lanes import prepared
 from qjax.core.measures import COMMON_MEASURES, LOAD_MEASURE, SIZE_MEASURES, Estimate, Measures
-from qjax.core.model import FREE_NAMES, Model, declares_method
+from qjax.core.model import FREE_NAMES, Model
 from qjax.core.solution import Solution
+from qjax.core.solvable import declares_method
+from qjax.core.status import Remark
 from qjax.core.survival import Answers, Ask
 from qjax.markov.qbd.cyclic_reduction import Iteration, by_cyclic_reduction
 from qjax.markov.qbd.truncation import deepest
 from qjax.rules.blocks.columns import SteadyState
 from qjax.rules.blocks.levels import with_levels
-from qjax.rules.blocks.validity import raise_for_bad_rates
+from qjax.rules.blocks.validity import rate_fault
 from qjax.rules.chain.declaration import FINISHING, JOINING, SERVED, WAITING, Rules, expectations_of, lacking
 from qjax.rules.chain.reading import ChainReading, markov_chain, structure_of
 from qjax.rules.chain.structure import Structure
-from qjax.rules.rewards import flow_name, share_names
+from qjax.rules.rewards import expected_reward, flow_name, flow_reward, share_names
 from qjax.rules.watch import is_users_class
 
 T = TypeVar("T")
@@ -70,15 +72,15 @@ class _FromRules(Generic[T]):
 
 
 def _declared_measures(cls: type["Chain"]) -> dict[str, str]:
-    meanings = {name: (getattr(cls, name).__doc__ or f"mean of {name}").strip() for name in expectations_of(cls)}
+    expected = dict(expected_reward(cls, name) for name in expectations_of(cls))
     customers = {} if lacking(cls) else {name: COMMON_MEASURES[name] for name in _CUSTOMER_MEASURES}
-    return SIZE_MEASURES | customers | {name: text.splitlines()[0] for name, text in meanings.items()} | LOAD_MEASURE
+    return SIZE_MEASURES | customers | expected | LOAD_MEASURE
 
 
 @functools.lru_cache(maxsize=1024)
 def _all_measures(cls: type["Chain"], structure: Structure) -> dict[str, str]:
     shares = {name: f"share of the time in phase {phase!r}" for phase, name in share_names(structure.phases).items()}
-    flows = {flow_name(flow): f"{flow!r} moves per unit time" for flow in structure.flows}
+    flows = {reward.name: reward.meaning for reward in map(flow_reward, structure.flows)}
     if len(flows) < len(structure.flows):
         raise ValueError(f"the flows {structure.flows} must differ in their letters or digits")
     if structure.discipline and SERVED not in structure.flows:
@@ -167,19 +169,19 @@ class Chain(Evolving, Rules):
         state, error, conditioning = steady_state(markov_chain(self), iteration)
         return Estimate(self._measures_from(state), error, state.errors, conditioning)
 
-    def _reason(self, method: str, error: float) -> str:
+    def _reason(self, method: str, error: float, remark: Remark) -> str:
         if method in self._caps or method not in ("balance", "qbd", "finite"):
-            return super()._reason(method, error)
+            return super()._reason(method, error, remark)
         structure = structure_of(self)
         if method != "balance" or structure.tail == "none":
-            return super()._reason(method, error) if math.isfinite(error) else _TRAPPED
+            return super()._reason(method, error, remark) if math.isfinite(error) else _TRAPPED
         with on_numpy():
             usual, overloaded = (int(deepest(structure.size, depth)) for depth in (0.0, math.inf))
         if not math.isfinite(error):
             return f"the chain drifts upwards near or past the cap on its depth, {overloaded:,} levels; or {_TRAPPED}"
         if error > 4 * usual * np.finfo(working_dtype()).eps:
             return f"probability reaches the cap on the depth, {usual:,} levels above any overload"
-        return super()._reason(method, error)
+        return super()._reason(method, error, remark)
 
     def _pmf(self, size: int) -> Series:
         return distribution(markov_chain(self), by_cyclic_reduction, size)
@@ -241,8 +243,8 @@ class Chain(Evolving, Rules):
     def _by_qbd(self) -> Estimate:
         return self._by_rules(by_cyclic_reduction)
 
-    def _raise_for_rates(self) -> None:
-        raise_for_bad_rates(structure_of(self), jax.tree.leaves(prepared(self)))
+    def _rate_fault(self) -> ValueError | None:
+        return rate_fault(structure_of(self), jax.tree.leaves(prepared(self)))
 
     def _has_dense_blocks(self) -> bool:
         return structure_of(self).dense

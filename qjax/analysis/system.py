@@ -2,7 +2,6 @@
 
 import abc
 import contextlib
-import contextvars
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
@@ -12,31 +11,34 @@ import numpy as np
 from jax import Array
 
 from qjax.analysis.steady import one_unbounded
-from qjax.analysis.steady.by_table import Question, deep_cuts, method_for, notes
-from qjax.analysis.steady.distributions import checked_levels, count_points, tabulated
+from qjax.analysis.steady.by_table import TableSolver, deep_truncation, method_for
+from qjax.analysis.steady.distributions import checked_levels, law_of
 from qjax.analysis.steady.load import load
 from qjax.analysis.steady.table_averages import LAW
 from qjax.analysis.transient.evolving import Evolving
 from qjax.analysis.transient.system_dynamics import SystemDynamics
-from qjax.backend.arrays import is_direct, on_numpy, stop_gradient, xp
+from qjax.backend.arrays import is_direct, stop_gradient, xp
 from qjax.backend.engines import Engine
 from qjax.backend.pointwise import is_staged, is_traced
-from qjax.backend.shapes import Codes, Lanes, Mask, Scalar, Series
+from qjax.backend.shapes import Lanes, Mask, Scalar, Series
 from qjax.backend.tiles import in_parts
-from qjax.core.lanes import lane_marks, prepared
+from qjax.core.kinds import tolerance
+from qjax.core.lanes import count_points, lane_marks, prepared
 from qjax.core.measures import Estimate
-from qjax.core.model import FREE_NAMES, Model, tolerance
+from qjax.core.model import FREE_NAMES, Model
 from qjax.core.names import require_known
-from qjax.core.solution import Solution, explanation, with_reason
-from qjax.core.status import Status
+from qjax.core.solution import Solution
+from qjax.core.status import Remark
+from qjax.core.verdicts import Found
 from qjax.rules.blocks.levels import with_levels
 from qjax.rules.chain.declaration import expectations_of
+from qjax.rules.rewards import expected_reward
 from qjax.rules.system.as_chain import chain_of
 from qjax.rules.system.calling import RuleError
-from qjax.rules.system.exploration import TooManyStates
 from qjax.rules.system.measures import Binning, meanings
 from qjax.rules.system.reading import NEAR, StateSpace, space_of, space_of_tile
 from qjax.rules.system.variables import Move, States
+from qjax.rules.table import TooManyStates
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,12 +46,11 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 MOST_CELLS = 2**22  # of a joint law whose size is left to qjax, over all its points
+LOOSEST = 1e-3  # that tables aim at; a tail cannot be judged from a table that has lost more
 NUMBERS_AT_ONCE = 2**22  # rates, while they are checked
 
 _TABLE_METHODS = "elimination", "iteration"
 _CHAIN_METHODS = {"level-independent": ("qbd", "balance"), "level-dependent": ("balance",), "none": ("finite",)}
-
-_tol = contextvars.ContextVar[float]("tol", default=0.0)  # of the direct solve under way, which sets the cuts
 
 
 class _FromSpace(Generic[T]):
@@ -63,9 +64,7 @@ class _FromSpace(Generic[T]):
 
 
 def _measures(cls: type["System"], space: StateSpace | None) -> dict[str, str]:
-    texts = {name: (getattr(cls, name).__doc__ or "").strip() or f"mean of {name}" for name in expectations_of(cls)}
-    expectations = {name: text.splitlines()[0] for name, text in texts.items()}
-    return expectations if space is None else meanings(space.variables, space.flows, expectations)
+    return meanings(space.rewards if space else [expected_reward(cls, name) for name in expectations_of(cls)])
 
 
 def _methods(_: object, space: StateSpace | None) -> tuple[str, ...]:
@@ -99,6 +98,7 @@ class System(Evolving):
     methods: ClassVar[Any] = _FromSpace(_methods)
     bounded: ClassVar[Any] = _FromSpace(lambda _, space: space is not None and not space.unbounded)
     stability: ClassVar[str] = "no unbounded variable drifts upwards for ever"
+    _instability: ClassVar[str] = "the unbounded variable drifts upwards for ever"  # there is no traffic_intensity
     traced_cuts: ClassVar[Mapping[str, int]] = {}  # by unbounded variable, where code under `jit` cuts it
 
     def __init_subclass__(cls) -> None:
@@ -143,16 +143,6 @@ class System(Evolving):
         0.8
         """
 
-    def solve(self, method: str | None = None, tol: float | None = None, *, engine: Engine | None = None) -> Solution:
-        vars(notes).clear()
-        found = super().solve(method, tol, engine=engine)
-        if not is_traced(found) and np.ndim(found.status) == 0 and found.status == Status.UNSTABLE:
-            with_reason(found, "the unbounded variable drifts upwards for ever")  # there is no traffic_intensity
-        if notes.method in (None, found.method):
-            return found
-        renamed = Solution(found.measures, found.status, found.error, str(notes.method))
-        return with_reason(renamed, explanation(found, Status.OK)) if found._reason else renamed
-
     def marginal(
         self, *variables: str, levels: int | None = None, tol: float | None = None, engine: Engine | None = None
     ) -> "xr.DataArray | Array":
@@ -187,7 +177,7 @@ class System(Evolving):
 
         def law(levels: int, exact: bool) -> Array:
             shape = tuple(levels if axis in space.unbounded else int(space.variables[axis].size) for axis in axes)
-            return tabulated(self, System._law, Binning(axes, shape, exact), shape, tol, engine)
+            return law_of(self, System._law, Binning(axes, shape, exact), shape, tol, engine)
 
         if levels is not None or not endless:
             found: Array | np.ndarray = law(1 if levels is None else checked_levels(levels), exact=True)
@@ -217,36 +207,28 @@ class System(Evolving):
     def _pmf(self, size: int) -> Series:
         raise NotImplementedError
 
-    def _law(self, binning: Binning) -> tuple[Series, Lanes]:
+    def _law(self, binning: Binning, tol: Scalar) -> Found:
         if chain := one_unbounded.chain_in(self):
-            return chain.law(binning), stop_gradient(self)._estimate(self._default_method()).error
-        found = self._by_tables(self._default_method(), binning)
-        return found.measures[LAW], found.error
+            return Found(chain.law(binning), stop_gradient(self)._estimate().error)
+        found = self._by_tables(self._default_method(), tol, binning)
+        return Found(found.measures[LAW], found.error, found.remarks)
 
-    def _estimate(self, method: str) -> Estimate:
+    def _estimate(self, method: str | None = None, tol: Scalar | None = None) -> Estimate:
         """A sweep over an integer may meet systems of any structure, so a method that does not fit gives way."""
+        method = method or self._default_method()
         if method not in _TABLE_METHODS and (chain := one_unbounded.chain_in(self)):
             return chain.estimate(truncating=method == "balance")
-        return self._by_tables(method, None)
+        return self._by_tables(method, tol, None)
 
-    def _by_tables(self, method: str, binning: Binning | None) -> Estimate:
+    def _by_tables(self, method: str, tol: Scalar | None, binning: Binning | None) -> Estimate:
         space = space_of_tile(self)
-        for name, cut in self.traced_cuts.items():
+        for name, last in self.traced_cuts.items():
             require_known("unbounded variable", name, [space.variables[i].name for i in space.unbounded])
-            checked_levels(cut)
+            checked_levels(last)
         chosen = method if method in _TABLE_METHODS else method_for(space)
-        tol = (is_direct() and _tol.get()) or float(tolerance(None))
-        question = Question(space, chosen, tol, self.traced_cuts, binning)  # type: ignore[arg-type]
-        return question.answer(jax.tree.leaves(self), lane_marks(self))
-
-    def _answer(
-        self, tol: Scalar, compute: Callable[..., tuple[T, Lanes]], *more: Series
-    ) -> tuple[T, Lanes, Codes, Lanes]:
-        token = _tol.set(float(np.nanmin(tol, initial=1e-3)) if is_direct() else 0.0)
-        try:
-            return super()._answer(tol, compute, *more)
-        finally:
-            _tol.reset(token)
+        aim = np.nanmin(tol, initial=LOOSEST) if is_direct() and tol is not None else 0
+        solver = TableSolver(space, chosen, float(aim or tolerance(None)), self.traced_cuts, binning)  # type: ignore[arg-type]
+        return solver.estimate(jax.tree.leaves(self), lane_marks(self))
 
     def _in_range(self) -> Mask:
         if chain := one_unbounded.chain_in(self):
@@ -254,7 +236,7 @@ class System(Evolving):
         table, tile = space_of_tile(self).table(), stop_gradient((jax.tree.leaves(self), lane_marks(self)))
 
         def allowed(tile: tuple[list[Array], Lanes]) -> Mask:
-            return table.allows(table.values(*tile).rates)
+            return table.allows(table.excerpt.values(*tile)[0])
 
         most = NUMBERS_AT_ONCE // max(len(table.source), table.size)
         return super()._in_range() & (in_parts(allowed, tile, most) if is_direct() else allowed(tile))
@@ -282,9 +264,9 @@ class System(Evolving):
             space_of(self)
 
     def _require_rules(self) -> None:
-        """A shallow cut may itself be what traps the system, so a deeper one has the last word."""
+        """A shallow truncation may itself be what traps the system, so a deeper one has the last word."""
         space = space_of(self)
-        if space.table().split() and (complaint := space.table(deep_cuts(space)).split()):
+        if space.table().split() and (complaint := space.table(deep_truncation(space)).split()):
             raise RuleError(complaint)
 
     def _digest(self) -> str:
@@ -294,27 +276,23 @@ class System(Evolving):
         return True
 
     def _compile_seconds(self, method: str) -> float:
-        """Traced code cannot deepen its cuts, and is no quicker on a CPU, so "auto" compiles only a chain."""
+        """Traced code cannot deepen its table, and is no quicker on a CPU, so "auto" compiles only a chain."""
         return 3.0 if method not in _TABLE_METHODS and chain_of(space_of(self)) else math.inf
 
-    def _raise_for_rates(self) -> None:
-        if notes.fault:
-            raise notes.fault
+    def _rate_fault(self) -> ValueError | None:
         space, leaves = space_of(self), [np.asarray(x, float)[..., None] for x in jax.tree.leaves(prepared(self))]
-        cuts = [space.first_cuts, *([[NEAR]] if chain_of(space) else [notes.cuts] if notes.cuts else [])]
-        with on_numpy(), contextlib.suppress(TooManyStates):
-            for table in map(space.table, cuts):
-                table.raise_for_rates(np.asarray(table.values(leaves, np.zeros(1)).rates)[:, 0])  # type: ignore[arg-type]
+        fault = space.table().fault(leaves)  # type: ignore[arg-type]
+        with contextlib.suppress(TooManyStates):
+            fault = fault or (space.table([NEAR]).fault(leaves) if chain_of(space) else None)  # type: ignore[arg-type]
+        return fault
 
-    def _reason(self, method: str, error: float) -> str:
+    def _reason(self, method: str, error: float, remark: Remark) -> str:
         if method not in _TABLE_METHODS:
             return "the load is too near 1, a rate of 0 traps the system, or its rates are too far apart in size"
-        if notes.reason:
-            return notes.reason
-        if notes.cuts is None and space_of(self).unbounded:
+        if not remark.method and space_of(self).unbounded:
             return 'compiled code has fixed cuts, which may be too shallow; set traced_cuts, or use engine="direct"'
         if math.isfinite(error):
-            return super()._reason(method, error)
+            return super()._reason(method, error, remark)
         return "some states lead to the likely ones too seldom, or never"
 
 

@@ -1,8 +1,8 @@
 """Choosing an engine. "auto" works directly until compiling would have been quicker.
 
-Each kind of work has an account of the time spent on it directly. When that, with the work in sight, passes what the
-compile is expected to take, the work is compiled, and stays so. Nobody then waits much more than twice as long as with
-the better engine, whatever comes next.
+Each kind of work has an account of the time spent on it directly. When that, with the work still in sight, passes what
+the compile is expected to take, the work is compiled, and stays so. What a call has spent already is not counted against
+it, so it is dropped only if its rest would take longer than the compile.
 """
 
 import contextlib
@@ -23,6 +23,7 @@ QUICKEST_COMPILE = 0.2  # seconds; until so much is spent, no compile can pay, a
 REPEATS_COUNT = 2  # times over: a call that has been made again and again will likely be made as often again
 YARDSTICK = 30e-6  # seconds that `_pace` takes on the machine on which the compile times were measured
 MOST_ACCOUNTS = 4096
+LOOK_EVERY = 0.05  # seconds of a loop; sooner, one slow step would be taken for its pace
 CLOCK_TICK = 1 / 64  # seconds; on Windows a thread's processor time advances in such steps
 
 T = TypeVar("T")
@@ -71,28 +72,32 @@ class _Meter(threading.local):
     """The direct work that this thread is doing on an allowance."""
 
     allowance: Callable[[], float] | None = None
-    spent: Callable[[], float]
-    free = 0.0  # what may be spent before the allowance is looked at
-    next_look = math.inf
-
-    def require(self, more: float) -> None:
-        if self.allowance is not None and (needed := self.spent() + more) > self.free and needed > self.allowance():
-            raise _Overtime
+    free = math.inf  # what may lie ahead before the allowance is looked at
 
 
 _meter = _Meter()
 
 
-def tick() -> None:
-    """Called at each step of a direct loop, which ends here if it has used up its allowance."""
-    if time.perf_counter() > _meter.next_look:
-        _meter.next_look = time.perf_counter() + QUICKEST_COMPILE / 10
-        _meter.require(0)
-
-
 def foresee(seconds: float) -> None:
     """Give up now if so much more direct work would pass the allowance."""
-    _meter.require(seconds)
+    if seconds > _meter.free and _meter.allowance is not None and seconds > _meter.allowance():
+        raise _Overtime
+
+
+def paced(steps: range, *, open_ended: bool = False) -> Iterator[int]:
+    """The steps of a direct loop, which foresees the rest of them from time to time.
+
+    If it is `open_ended`, it may stop at any step, and is taken to be half done.
+    """
+    if _meter.allowance is None or len(steps) < 2:
+        yield from steps
+        return
+    spent, next_look = stopwatch(), time.perf_counter() + LOOK_EVERY
+    for done, step in enumerate(steps, 1):
+        yield step
+        if time.perf_counter() > next_look:
+            foresee(spent() * min((len(steps) - done) / done, 1 if open_ended else math.inf))
+            next_look = time.perf_counter() + LOOK_EVERY
 
 
 @contextlib.contextmanager
@@ -112,9 +117,9 @@ def _metered(accounts: Sequence[Account], compile_seconds: Callable[[], float]) 
     used, spent = REPEATS_COUNT * sum(x.spent for x in accounts), stopwatch()
     with unmetered():
         _meter.allowance = functools.cache(lambda: compile_seconds() * _pace() - used)
-        _meter.spent, _meter.free, _meter.next_look = spent, QUICKEST_COMPILE - used, 0
+        _meter.free = QUICKEST_COMPILE - used
         try:
-            _meter.require(0)
+            foresee(0)
             yield
         finally:
             for account in accounts:

@@ -1,6 +1,7 @@
 """Loops that run many lanes at once, each for as long as it needs. In the direct engine they are Python's own."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from qjax.backend.arrays import is_direct, stop_gradient, working_dtype, xp
-from qjax.backend.engines import tick
+from qjax.backend.engines import paced
 from qjax.backend.shapes import Flags, Floats, Lanes, Mask, Scalar, Series
 
 MOST_AT_ONCE = 2**18  # numbers in an array of `at_each`, which then stays in the cache
@@ -59,10 +60,9 @@ def iterate(step: Callable[[State], State], state: State, *, unfinished: Callabl
     A finished lane is frozen, so its result does not depend on its neighbours.
     """
     if is_direct():
-        for _ in range(limit):
+        for _ in paced(range(limit), open_ended=True):
             if not (count := np.count_nonzero(active := unfinished(state))):
                 break
-            tick()
             state = step(state) if count == active.size else select(active, step(state), state)
         return state
 
@@ -85,10 +85,9 @@ def count_down(step: Callable[[Scalar, State], State], state: Any, start: Lanes,
     highest = xp.max(xp.where(start > stop, start, stop))
     if is_direct():
         lowest = np.min(start)
-        while highest > stop:
-            tick()
-            following = step(highest, state)
-            state, highest = following if highest <= lowest else select(highest <= start, following, state), highest - 1
+        for k in paced(range(math.ceil(highest - stop))):
+            following = step(highest - k, state)
+            state = following if highest - k <= lowest else select(highest - k <= start, following, state)
         return state
 
     def advance(carry: tuple[Scalar, State]) -> tuple[Scalar, State]:
@@ -102,8 +101,7 @@ def repeat(step: Callable[[Array | int, State], State], state: State, count: Arr
     """Apply `step(k, state)` for k = 0, 1, …, count − 1."""
     if not is_direct():
         return lax.fori_loop(0, count, step, state)
-    for k in range(count):
-        tick()
+    for k in paced(range(count)):
         state = step(k, state)
     return state
 
@@ -144,8 +142,7 @@ def scan(
         return lax.scan(step, state, items, length=length, reverse=reverse)
     count = len(items) if items is not None else length or 0
     results = []
-    for k in range(count)[:: -1 if reverse else 1]:
-        tick()
+    for k in paced(range(count)[:: -1 if reverse else 1]):
         state, result = step(state, None if items is None else items[k])
         results.append(result)
     results = results[:: -1 if reverse else 1] or [step(state, None if items is None else np.zeros(items.shape[1:]))[1]]
@@ -160,8 +157,7 @@ def at_each(function: Callable[[Array], Lanes], values: Array | Floats, like: Ar
     if not is_direct():
         return lax.map(function, values)
     rows, most = [], max(MOST_AT_ONCE // (numbers * like.size), 1)
-    for start in range(0, len(values), most):
-        tick()
+    for start in paced(range(0, len(values), most)):
         column: Any = values[start : start + most].reshape(-1, *[1] * like.ndim)
         rows.append(xp.broadcast_to(function(column), (len(column), *like.shape)))
     return xp.concatenate(rows)

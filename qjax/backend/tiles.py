@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qjax.backend import dual
 from qjax.backend.arrays import is_direct, xp
-from qjax.backend.engines import foresee, stopwatch, tick
+from qjax.backend.engines import foresee, paced, stopwatch
 from qjax.backend.fusion import as_one_kernel
-from qjax.backend.shapes import Integers, Lanes, Scalar
+from qjax.backend.shapes import Integers, Lanes, Scalar, Series
 
 TILE = 64  # lanes: eight vectors of AVX-512, and a few hundred such arrays fit the first-level cache
 DIRECT_TILE = 4096
@@ -146,12 +147,26 @@ def in_parts(function: Callable[[Tile], Result], tile: Tile, most: int) -> Resul
     return _joined(parts, widths)
 
 
+def distinct(*arrays: Series) -> Integers:
+    """For each lane, a number that it shares with those that have the same values in some arrays of rows."""
+    if arrays[0].shape[-1] == 1:
+        return np.zeros(1, int)
+    rows = np.ascontiguousarray(np.concatenate([dual.plain(x) for x in arrays]).T)
+    return np.unique(rows.view(f"V{rows[0].nbytes}")[:, 0], return_inverse=True)[1]
+
+
 def in_groups(function: Callable[[float, Tile], Result], keys: np.ndarray, tile: Tile) -> Result:
     """`function(key, lanes of the tile that have it)` for each of the lanes' `keys`, in the direct engine."""
     if (keys == keys[0]).all():
         return function(keys[0].item(), tile)
     groups, parts = [np.flatnonzero(keys == key) for key in np.unique(keys)], []
-    for group in groups:
-        tick()
-        parts.append(function(keys[group[0]].item(), lanes_of(tile, group)))
-    return lanes_of(_joined(parts, [len(group) for group in groups]), np.argsort(np.concatenate(groups)))
+    for k in paced(range(len(groups)), open_ended=True):  # their times may differ widely
+        parts.append(function(keys[groups[k][0]].item(), lanes_of(tile, groups[k])))
+    return gathered(parts, groups)
+
+
+def gathered(parts: Sequence[Result], lanes: Sequence[Integers]) -> Result:
+    """Results for groups that have these `lanes`, each in ascending order, as one in the order of all the lanes."""
+    if len(parts) == 1:
+        return parts[0]
+    return lanes_of(_joined(parts, list(map(len, lanes))), np.argsort(np.concatenate(lanes)))

@@ -14,7 +14,7 @@ from qjax.cli.inputs import read_options, read_queue
 from qjax.cli.outputs import check_file, note_written
 from qjax.cli.reports import describe_model, list_models, report_optimum, report_solution, report_sweep
 from qjax.cli.terminal import note
-from qjax.core.model import tolerance
+from qjax.core.kinds import tolerance
 from qjax.core.status import Status
 from qjax.io.errors import InputError, at, holding_notes
 from qjax.io.files import PLOT_FORMATS, is_store

@@ -5,8 +5,12 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple, get_args
 
+from qjax.backend.arrays import stop_gradient
+from qjax.backend.loops import only
 from qjax.backend.shapes import Codes, Lanes, Scalar, Series
-from qjax.core.survival import Answers, Ask
+from qjax.core.status import Remarks
+from qjax.core.survival import Ask
+from qjax.core.verdicts import Found, judged, within_the_cache
 
 Event = Literal["wait", "sojourn"]
 Customers = Literal["served", "joined"]
@@ -27,12 +31,16 @@ class CustomerTime:
     def __str__(self) -> str:
         return f"{self.event} of {'a customer who is served' if self.of == 'served' else 'a customer who joins'}"
 
-    def __call__(self, tile: Any, tol: Scalar, ask: Ask, at: Series) -> tuple[Series, Codes, Lanes]:
-        def find(tile: Any, at: Series) -> Answers:
-            found = tile._time(self, ask, at)
-            return found._replace(error=found.error + tile._error_under_times())
+    def __call__(self, tile: Any, tol: Scalar, ask: Ask, at: Series) -> tuple[Series, Codes, Lanes, Remarks]:
+        def compute(tile: Any, at: Series) -> Found:
+            values, errors, error = tile._time(self, ask, at)
+            return Found((values, stop_gradient(errors)), error + tile._error_under_times())
 
-        return tile._time_or_nan(tol, find, at)
+        def solve(part: tuple[Any, Series], tol: Scalar) -> tuple[Series, Codes, Lanes, Remarks]:
+            (values, errors), _, status, error, remarks = judged(compute, part[0], tol, part[1])
+            return only(errors <= tol, values), status, error, remarks
+
+        return within_the_cache(solve, (tile, at), tol, max(tile._breadth(), len(at)))
 
     def compile_seconds(self, model: Any) -> float:
         return model._time_compile_seconds()

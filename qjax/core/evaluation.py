@@ -5,7 +5,7 @@ import math
 import threading
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from qjax.backend.threads import cores, on_threads
 from qjax.backend.tiles import TILE, map_first_tiles, on_cpu
 from qjax.core.lanes import leaf_ranks, options_for, over_points, prepared, split, varying, with_padded_counts
 from qjax.core.record import Record
+from qjax.core.status import Remark, Remarks, remarks_for
 
 BATCH_LANES = 4096  # enough to hide the cost of a call, and few enough that three points do not pay for the rest
 BATCH_NUMBERS = 2**18  # at most, in a batch's arguments, or it has fewer lanes
@@ -33,7 +34,7 @@ SLOPES_COMPILE = 3.0  # how many times as long a compile takes with derivatives
 class TileWork(Hashable, Protocol):
     """What is to be found in each lane. It must be hashable: equal work shares its compiled code."""
 
-    def __call__(self, tile: Record, tol: Scalar) -> list[Array]: ...
+    def __call__(self, tile: Record, tol: Scalar) -> tuple[list[Array], Remarks]: ...
 
     def compile_seconds(self, model: Record) -> float: ...
 
@@ -41,16 +42,24 @@ class TileWork(Hashable, Protocol):
         """Work that serves more calls. Its results may be longer in their first axis."""
 
 
-def at_one_point(work: TileWork, model: Record, tol: Floats, engine: Engine) -> Sequence[Array]:
+class Evaluated(NamedTuple):
+    """The results at every point, and the remark on the last. Only the direct engine makes one, outside a trace."""
+
+    results: Sequence[Array]
+    remark: Remark = Remark()
+
+
+def at_one_point(work: TileWork, model: Record, tol: Floats, engine: Engine) -> Evaluated:
     """For a model of plain numbers, and scalar results. They come back as NumPy's, all in one dtype."""
     point = StackedTree.of((with_padded_counts(model), float(tol)), tol.dtype)
 
-    def compiled() -> Sequence[Array]:
+    def compiled() -> Evaluated:
         stack = _stacked(work, point)
-        return stack if isinstance(stack, jax.core.Tracer) else np.asarray(stack)  # type: ignore[return-value]
+        return Evaluated(stack if isinstance(stack, jax.core.Tracer) else np.asarray(stack))  # type: ignore[arg-type]
 
-    def direct() -> Sequence[Array]:
-        return np.array(_direct(work, prepared(model), tol), tol.dtype)  # type: ignore[return-value]
+    def direct() -> Evaluated:
+        results, remark = _direct(work, prepared(model), tol)
+        return Evaluated(np.array(results, tol.dtype), remark)  # type: ignore[arg-type]
 
     kind = work, point.structure, tuple(x.shape for x in point.rest if x is not None), tol.dtype
     if (engine != "direct" and account_of(kind).compiled) or is_staged(()):
@@ -58,10 +67,10 @@ def at_one_point(work: TileWork, model: Record, tol: Floats, engine: Engine) -> 
     return by_engine(engine, [kind], lambda _: work.compile_seconds(model), direct=direct, compiled=compiled)
 
 
-def at_points(work: TileWork, model: Record, tol: Scalar, engine: Engine) -> list[Array]:
+def at_points(work: TileWork, model: Record, tol: Scalar, engine: Engine) -> Evaluated:
     """For a prepared model. The results are JAX's arrays, or NumPy's if nothing is traced, the points' axes first."""
     if is_staged((model, tol)):
-        return _traced(work, model, tol)
+        return Evaluated(_traced(work, model, tol))
     leaves, layout = jax.tree.flatten(model)
     ranks, slopes = leaf_ranks(model), is_traced((model, tol))
     shape = points_shape(leaves, ranks)
@@ -80,30 +89,33 @@ def at_points(work: TileWork, model: Record, tol: Scalar, engine: Engine) -> lis
         [(kind, layout, own, tol.dtype)],
         lambda _: work.compile_seconds(model) * (SLOPES_COMPILE if slopes else 1),
         direct=lambda: _direct(work, model, tol),
-        compiled=compiled,
+        compiled=lambda: Evaluated(compiled()),
     )
 
 
 @dataclass(frozen=True)
 class _OnLeaves:
-    """Work as a function of a tile's leaves, and lastly `tol` in each lane."""
+    """Work as a function of a tile's leaves, and lastly `tol` in each lane. A last result may have the remarks."""
 
     work: TileWork
     layout: PyTreeDef
+    with_remarks: bool
 
-    def __call__(self, columns: list[Array]) -> list[Array]:
-        return self.work(jax.tree.unflatten(self.layout, columns[:-1]), dual.plain(columns[-1]))
+    def __call__(self, columns: list[Array]) -> list[Any]:
+        results, remarks = self.work(jax.tree.unflatten(self.layout, columns[:-1]), dual.plain(columns[-1]))
+        return [*results, remarks_for(1) if remarks is None else remarks] if self.with_remarks else results
 
 
-def _direct(work: TileWork, model: Record, tol: Scalar | Floats) -> list[Array]:
-    leaves, layout = jax.tree.flatten(model)
-    return Pointwise(_OnLeaves(work, layout), (*leaf_ranks(model), 0)).at_points([*leaves, tol])
+def _direct(work: TileWork, model: Record, tol: Scalar | Floats) -> Evaluated:
+    (leaves, layout), plain = jax.tree.flatten(model), not is_traced((model, tol))
+    results = Pointwise(_OnLeaves(work, layout, plain), (*leaf_ranks(model), 0)).at_points([*leaves, tol])
+    return Evaluated(results[:-1], *results[-1].flat[-1:]) if plain else Evaluated(results)
 
 
 @functools.partial(jax.jit, static_argnames="work")
 @broadcasting
 def _traced(work: TileWork, model: Record, tol: Scalar) -> list[Array]:
-    return over_points(lambda tile: work(tile, tol), model)
+    return over_points(lambda tile: work(tile, tol)[0], model)
 
 
 @functools.partial(jax.jit, static_argnames="work")
@@ -150,4 +162,4 @@ def _batch(
     tol: Scalar,
 ) -> list[Array]:
     tile = split(template, chosen)[1]
-    return map_first_tiles(lambda columns, tol: work(tile(columns), tol), shapes, width, rows, count, tol)
+    return map_first_tiles(lambda columns, tol: work(tile(columns), tol)[0], shapes, width, rows, count, tol)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qjax.backend.arrays import epsilon
+from qjax.backend.arrays import epsilon, working_dtype
 from qjax.backend.pointwise import is_traced
 from qjax.backend.shapes import Lanes
 from qjax.core.names import ArgumentError, require_known
@@ -259,3 +259,13 @@ Duration = Annotated[Any, POSITIVE]
 Probability = Annotated[Any, Interval(0, 1)]
 PositiveProbability = Annotated[Any, Interval(0, 1, low_allowed=False)]
 OpenProbability = Annotated[Any, Interval(0, 1, low_allowed=False, high_allowed=False)]
+
+
+def tolerance(tol: object) -> Any:
+    """`tol` checked, or the default for the working precision, as an array."""
+    dtype = working_dtype()
+    if tol is None:
+        return np.asarray(1e-10 if dtype == np.float64 else 1e-4, dtype)
+    if np.ndim(number := POSITIVE.convert("tol", tol)):
+        raise ValueError("tol must be one number, not an array")
+    return number if is_traced(number) else np.asarray(number, dtype)

@@ -3,6 +3,7 @@
 In a tile every leaf has the lanes as its last axis. A real parameter or a padded count is one value a lane.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -62,6 +63,11 @@ def leaf_kinds(model: Record) -> list[Kind]:
 def leaf_ranks(model: Record) -> tuple[int, ...]:
     """For each leaf, how many of its last axes belong to one point."""
     return tuple(kind.rank for kind in leaf_kinds(model))
+
+
+def count_points(model: Record) -> int:
+    model = prepared(model)
+    return math.prod(points_shape(jax.tree.leaves(model), leaf_ranks(model)))
 
 
 def options_for(model: Record, usual: Options) -> Options:

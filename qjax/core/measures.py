@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from qjax.backend.arrays import epsilon
 from qjax.backend.shapes import Lanes, Real
+from qjax.core.status import Remarks
 
 Measures = dict[str, Lanes]
 
@@ -55,6 +56,7 @@ class Estimate(NamedTuple):
     error: Lanes
     errors: Measures | None = None
     conditioning: Conditioning | None = None
+    remarks: Remarks = None
 
 
 def with_customer_measures(**given: Real) -> Measures:

@@ -1,6 +1,11 @@
 """The verdict on each point."""
 
 import enum
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 class Status(enum.IntEnum):
@@ -30,6 +35,29 @@ class Status(enum.IntEnum):
     def explanation(self) -> str:
         """What the status means, and what to do about it."""
         return _EXPLANATIONS[self]
+
+
+@dataclass(frozen=True)
+class Remark:
+    """What a direct solver can tell of one point, beside its numbers.
+
+    Attributes:
+        reason: why it has no answer, should it have none.
+        fault: what is to be raised in that case, if it was the only point.
+        method: the one that ran, if it may differ from the one that was asked for.
+    """
+
+    reason: str = ""
+    fault: ValueError | None = None
+    method: str = ""
+
+
+Remarks: TypeAlias = NDArray[np.object_] | None  # one for each lane; traced code makes none
+
+
+def remarks_for(lanes: int) -> NDArray[np.object_]:
+    """With nothing to say so far."""
+    return np.full(lanes, Remark(), object)
 
 
 _EXPLANATIONS = {

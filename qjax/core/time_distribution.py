@@ -12,20 +12,21 @@ from jax.typing import ArrayLike
 from qjax.backend.engines import Engine
 from qjax.backend.pointwise import is_traced
 from qjax.backend.shapes import Codes, Lanes, Scalar, Series
-from qjax.core.evaluation import at_points
+from qjax.core.evaluation import Evaluated, at_points
 from qjax.core.kinds import Kind, as_numbers
 from qjax.core.lanes import prepared
 from qjax.core.names import ArgumentError
 from qjax.core.record import Record
 from qjax.core.solution import table_of
+from qjax.core.status import Remarks
 from qjax.core.survival import Ask
 
 
 class RandomTime(Hashable, Protocol):
     """Which time of a model is meant, and how to find its law. Equal ones share their compiled code."""
 
-    def __call__(self, tile: Any, tol: Scalar, ask: Ask, at: Series) -> tuple[Series, Codes, Lanes]:
-        """What `survival.answers` gives in each lane, NaN where it is not right; then the status and the error."""
+    def __call__(self, tile: Any, tol: Scalar, ask: Ask, at: Series) -> tuple[Series, Codes, Lanes, Remarks]:
+        """What `survival.answers` gives in each lane, NaN where it is not right; the status; the error; and why."""
 
     def compile_seconds(self, model: Any) -> float: ...
 
@@ -55,8 +56,9 @@ class _Asking:
     time: RandomTime
     ask: Ask
 
-    def __call__(self, tile: Any, tol: Scalar) -> list[Array]:
-        return list(self.time(tile.model, tol, self.ask, tile.at))
+    def __call__(self, tile: Any, tol: Scalar) -> tuple[list[Array], Remarks]:
+        *results, remarks = self.time(tile.model, tol, self.ask, tile.at)
+        return results, remarks
 
     def compile_seconds(self, asked: Any) -> float:
         return self.time.compile_seconds(asked.model)
@@ -126,47 +128,48 @@ class TimeDistribution:
     @property
     def mean(self) -> Array:
         """The mean."""
-        return _as_jax(self._summary()[0][..., 0])
+        return _as_jax(self._summary().results[0][..., 0])
 
     @property
     def var(self) -> Array:
         """The variance."""
-        return _as_jax(self._summary()[0][..., 1])
+        return _as_jax(self._summary().results[0][..., 1])
 
     @property
     def status(self) -> Array:
         """A `Status` code for each point."""
-        return _as_jax(self._summary()[1])
+        return _as_jax(self._summary().results[1])
 
     @property
     def error(self) -> Array:
         """The estimated relative error of the steady state and of the mean."""
-        return _as_jax(self._summary()[2])
+        return _as_jax(self._summary().results[2])
 
     def __repr__(self) -> str:
         if is_traced(self):
             return f"TimeDistribution({self._time})"
-        moments, status, error = self._summary()
-        return f"{self._time}\n{table_of({'mean': moments[..., 0], 'var': moments[..., 1]}, status, error)}"
+        (moments, status, error), remark = self._summary()
+        reason = remark.reason if not np.ndim(status) else ""
+        return f"{self._time}\n{table_of({'mean': moments[..., 0], 'var': moments[..., 1]}, status, error, reason)}"
 
-    def _summary(self) -> list[Array]:
+    def _summary(self) -> Evaluated:
         """The moments, the status and the error. They are kept, unless they belong to some transform's trace."""
         found = vars(self).get("_kept") or self._run("moments", np.zeros(1))
-        if not is_traced(found):
+        if not is_traced(found.results):
             vars(self)["_kept"] = found
         return found
 
     def _at(self, ask: Ask, at: Array) -> Array:
-        values = self._run(ask, at.reshape(-1) if at.size else np.zeros(1))[0]
+        values = self._run(ask, at.reshape(-1) if at.size else np.zeros(1)).results[0]
         return (values if at.size else values[..., :0]).reshape(values.shape[:-1] + at.shape)
 
-    def _run(self, ask: Ask, at: Array | np.ndarray) -> list[Array]:
+    def _run(self, ask: Ask, at: Array | np.ndarray) -> Evaluated:
         return at_points(_Asking(self._time, ask), prepared(_Asked(self._model, at)), self._tol, self._engine)
 
 
 def cdf_at_own_times(law: TimeDistribution, times: ArrayLike) -> Array:
     """At each point, the probability that the time is at most that point's own of the `times`."""
-    return _as_jax(1 - law._run("sf", _checked("t", times)[..., None])[0][..., 0])
+    return _as_jax(1 - law._run("sf", _checked("t", times)[..., None]).results[0][..., 0])
 
 
 def _checked(name: str, given: object) -> Array:

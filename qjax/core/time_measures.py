@@ -2,24 +2,23 @@
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast, get_args
 
 from jax import Array
 
 from qjax.backend.arrays import stop_gradient, xp
-from qjax.backend.engines import Engine
+from qjax.backend.engines import Engine, named_engine
 from qjax.backend.shapes import Lanes, Real
-from qjax.core.customer_times import CustomerTime, TimeMeasure, offered_for, time_measure
+from qjax.core.customer_times import Customers, CustomerTime, Event, TimeMeasure, offered_for, time_measure
+from qjax.core.kinds import tolerance
 from qjax.core.measures import Measures
 from qjax.core.names import ArgumentError, require_known, unknown
+from qjax.core.solvable import Solvable
 from qjax.core.survival import Ask
-from qjax.core.time_distribution import cdf_at_own_times
-
-if TYPE_CHECKING:
-    from qjax.core.model import Model
+from qjax.core.time_distribution import TimeDistribution, cdf_at_own_times
 
 
-def meaning_of(model: "Model", name: str) -> str:
+def meaning_of(model: Solvable, name: str) -> str:
     """What a measure means, be it one of the model's own or of a customer's times; or an error that offers another."""
     if isinstance(name, str) and name in (meanings := model.measures):
         return meanings[name]
@@ -33,20 +32,29 @@ def meaning_of(model: "Model", name: str) -> str:
     return measure.meaning
 
 
-def times_among(model: "Model", names: Sequence[str]) -> list[str]:
+def times_among(model: Solvable, names: Sequence[str]) -> list[str]:
     """Those of the names that are measures of a customer's times. A class's own measure keeps its name."""
     return [name for name in names if time_measure(name) and name not in type(model).measures]
 
 
+def customer_time(
+    model: Solvable, event: Event, of: Customers, tol: float | None, engine: Engine | None
+) -> TimeDistribution:
+    require_known("choice of customers", of, get_args(Customers))
+    model._refresh()
+    model._require_times(event)
+    return TimeDistribution(model, tolerance(tol), CustomerTime(event, of), named_engine(engine))
+
+
 def time_measure_of(
-    model: "Model", name: str, t: Any = None, *, tol: float | None = None, engine: Engine | None = None
+    model: Solvable, name: str, t: Any = None, *, tol: float | None = None, engine: Engine | None = None
 ) -> Array:
     """A percentile by its name, or `wait_cdf` or `sojourn_cdf` at `t`, at every point of a model.
 
     A time that is one of the model's parameters has a value for each point. The axes of any other come last.
     """
     measure, event = time_measure(name), name.partition("_")[0]
-    law = model._distribution(event, "served", tol, engine)  # type: ignore[arg-type]
+    law = customer_time(model, event, "served", tol, engine)  # type: ignore[arg-type]
     if measure is not None and measure.ask == "quantile":
         return law.quantile(cast(float, measure.at))
     if measure is not None:
@@ -54,7 +62,7 @@ def time_measure_of(
     return cdf_at_own_times(law, t) if any(t is value for value in model._reals().values()) else law.cdf(t)
 
 
-def of_times_in(tile: "Model", names: Sequence[str], like: Lanes) -> tuple[Measures, Real]:
+def of_times_in(tile: Solvable, names: Sequence[str], like: Lanes) -> tuple[Measures, Real]:
     """Measures of a customer's times in each lane, and the greatest of their errors."""
     groups: dict[tuple[CustomerTime, Ask], dict[str, Lanes]] = {}
     for name in names:

@@ -91,3 +91,8 @@ def pattern_of_times(down: Floats, local: Floats, up: Floats) -> Floats:
 def pattern_of_G(down: Floats, local: Floats, up: Floats) -> Floats:
     """The same for G."""
     return np.sign(pattern_of_times(down, local, up) @ down)
+
+
+def reached_from_any(starts: Integers, size: int, source: Integers, target: Integers) -> Flags:
+    sources, targets = np.concatenate([source, np.full(len(starts), size)]), np.concatenate([target, starts])
+    return reached_from(size, size + 1, sources, targets)[:-1]

@@ -9,8 +9,8 @@ from qjax.backend.shapes import Lanes, Series
 from qjax.core.distributions.counts import Counts, Geometric, outcomes
 from qjax.core.kinds import PositiveRate, Probability, Rate
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, variance, with_customer_measures
-from qjax.core.model import declares_method
 from qjax.core.record import about
+from qjax.core.solvable import declares_method
 from qjax.numerics import series
 from qjax.numerics.roots import positive_root
 from qjax.numerics.shares import part_of, shares

@@ -9,8 +9,8 @@ from qjax.backend.shapes import Lanes, Series
 from qjax.core.customer_times import CustomerTime
 from qjax.core.kinds import Count, Duration, Padded, PositiveProbability, PositiveRate
 from qjax.core.measures import COMMON_MEASURES, Estimate, with_customer_measures
-from qjax.core.model import declares_method
 from qjax.core.record import about
+from qjax.core.solvable import declares_method
 from qjax.core.survival import Survival
 from qjax.models.general_service.embedded import Embedded, TimeWeights
 from qjax.models.general_service.times import fixed_service_time

@@ -16,8 +16,8 @@ from qjax.backend.shapes import Lanes, Real, Series
 from qjax.core.customer_times import CustomerTime
 from qjax.core.kinds import PositiveRate, Rate
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, with_customer_measures
-from qjax.core.model import declares_method
 from qjax.core.record import about
+from qjax.core.solvable import declares_method
 from qjax.core.survival import Survival, Transformed
 from qjax.numerics import series
 from qjax.numerics.laplace import Nodes

@@ -6,8 +6,8 @@ from qjax.analysis.built_in import BuiltInChain, own_methods
 from qjax.backend.arrays import epsilon, xp
 from qjax.core.kinds import PositiveRate, Probability, Rate
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, variance, with_customer_measures
-from qjax.core.model import declares_method
 from qjax.core.record import about
+from qjax.core.solvable import declares_method
 from qjax.markov.qbd.cyclic_reduction import MAX_PLAIN_STEPS
 from qjax.numerics.matrices import total
 from qjax.numerics.shares import part_of

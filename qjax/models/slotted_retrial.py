@@ -10,8 +10,8 @@ from qjax.backend.shapes import Lanes, Series
 from qjax.core.distributions.counts import Counts, Geometric, TailSeries, largest, outcomes
 from qjax.core.kinds import OpenProbability, PositiveProbability, Probability
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, variance, with_customer_measures
-from qjax.core.model import declares_method
 from qjax.core.record import about
+from qjax.core.solvable import declares_method
 from qjax.numerics import series
 from qjax.numerics.matrices import total
 from qjax.numerics.shares import shares

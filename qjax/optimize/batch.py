@@ -19,7 +19,8 @@ from qjax.backend.pointwise import Pointwise, is_staged, is_traced, points_shape
 from qjax.backend.shapes import Scalar
 from qjax.core.evaluation import SLOPES_COMPILE
 from qjax.core.lanes import leaf_ranks, options_for, over_points, prepared
-from qjax.core.model import Model, compile_seconds
+from qjax.core.model import Model
+from qjax.core.solving import compile_seconds
 from qjax.core.time_measures import meaning_of
 from qjax.optimize.box import Box
 from qjax.optimize.goal import Candidate, Goal, as_data, shared_measures, stacked, times_read

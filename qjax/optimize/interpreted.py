@@ -22,8 +22,9 @@ from qjax.backend.shapes import Lanes, Scalar
 from qjax.backend.tiles import in_groups, in_parts
 from qjax.core.kinds import Count, Padded, bound_for
 from qjax.core.lanes import leaf_ranks
-from qjax.core.model import Model, solve_tile
+from qjax.core.model import Model
 from qjax.core.solution import Solution
+from qjax.core.solving import solve_tile
 
 
 def solve_in_the_hole(

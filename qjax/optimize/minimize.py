@@ -17,8 +17,9 @@ from qjax.analysis.system import System
 from qjax.backend.engines import Engine, named_engine
 from qjax.backend.loops import only
 from qjax.core.distributions.two_moments import with_enough_phases
+from qjax.core.kinds import tolerance
 from qjax.core.lanes import prepared
-from qjax.core.model import Model, tolerance
+from qjax.core.model import Model
 from qjax.core.names import ArgumentError, require_known
 from qjax.core.solution import Solution
 from qjax.core.status import Status

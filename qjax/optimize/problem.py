@@ -12,8 +12,9 @@ from qjax.backend.fusion import as_one_kernel
 from qjax.backend.loops import every
 from qjax.backend.shapes import Scalar
 from qjax.core.lanes import over_points
-from qjax.core.model import Model, solve_tile
+from qjax.core.model import Model
 from qjax.core.solution import Solution
+from qjax.core.solving import solve_tile
 from qjax.core.status import Status
 from qjax.optimize.box import Box
 from qjax.optimize.goal import Candidate

@@ -15,8 +15,8 @@ from qjax.core.model import Model
 from qjax.core.names import a_kind_of
 from qjax.core.solution import Solution, explanation
 from qjax.core.status import Status
-from qjax.rules.system.exploration import TooManyStates
 from qjax.rules.system.reading import space_of
+from qjax.rules.table import TooManyStates
 from qjax.simulation.replications import Replications, Replicator, Stretch, rounding
 from qjax.simulation.result import UNSETTLED, Measured, Simulation
 from qjax.simulation.sample_paths import BLOCK

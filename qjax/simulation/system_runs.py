@@ -7,11 +7,12 @@ import numpy as np
 from qjax.analysis.system import System
 from qjax.backend.shapes import Floats, Integers
 from qjax.core.measures import Measures
+from qjax.rules.rewards import Moment, Share, flow_name
 from qjax.rules.system.calling import Firing, RuleError, outcomes, rate_complaint, reward_of
 from qjax.rules.system.exploration import codes_of
-from qjax.rules.system.measures import flow_name, share_names_of
+from qjax.rules.system.measures import rewards_of
 from qjax.rules.system.reading import space_of
-from qjax.rules.system.variables import Positions
+from qjax.rules.table import Positions
 from qjax.simulation.replications import Replicator, Stretch
 from qjax.simulation.sample_paths import BLOCK
 
@@ -81,11 +82,12 @@ class _Atlas:
     def _rewards(self, states: Positions, found: list[Firing], rates: Floats) -> dict[str, Floats]:
         """A variable's square is summed under the name of its variance."""
         rewards = {_TIME: np.ones(states.shape[1])}
-        for variable, positions in zip(self._space.variables, states, strict=True):
-            if variable.is_number:
-                values = variable.at(positions).astype(float)
-                rewards |= {f"mean_{variable.name}": values, f"var_{variable.name}": values**2}
-            rewards |= {name: 1.0 * (positions == i) for i, name in enumerate(share_names_of(variable))}
+        for reward in rewards_of(self._space.variables, (), ()):
+            match reward:
+                case Moment(name, _, axis, value, central):
+                    rewards[name] = value(states[axis]).astype(float) ** (2 if central else 1)
+                case Share(name, _, axis, position):
+                    rewards[name] = 1.0 * (states[axis] == position)
         for outcome, column in zip(found, rates.T, strict=False):
             if name := outcome.move.name:
                 rewards[flow_name(name)] = rewards.get(flow_name(name), 0) + column
@@ -111,7 +113,8 @@ class SystemRuns(Replicator):
     @property
     def watched(self) -> list[tuple[str, str | None]]:
         numbers = [(f"mean_{x.name}", f"var_{x.name}") for x in self._variables if x.is_number]
-        return [*numbers, *((share, None) for x in self._variables for share in share_names_of(x)[:1])]
+        shares = (x for x in rewards_of(self._variables, (), ()) if isinstance(x, Share) and not x.position)
+        return [*numbers, *((share.name, None) for share in shares)]
 
     def _path(self) -> Integers:
         """The states at the next `BLOCK` events."""

@@ -13,8 +13,8 @@ import xarray as xr
 
 from qjax.backend.engines import Engine, named_engine
 from qjax.backend.shapes import Flags, Floats
-from qjax.core.kinds import POSITIVE, Interval, Kind
-from qjax.core.model import Model, tolerance
+from qjax.core.kinds import POSITIVE, Interval, Kind, tolerance
+from qjax.core.model import Model
 from qjax.core.names import ArgumentError
 from qjax.core.solution import count_statuses
 from qjax.core.status import Status

@@ -10,8 +10,8 @@ from jax import Array
 from qjax.backend.engines import Engine
 from qjax.backend.shapes import Flags, Floats, Integers, Scalar
 from qjax.core.evaluation import at_points
-from qjax.core.kinds import Padded
-from qjax.core.model import solve_tile, tolerance
+from qjax.core.kinds import Padded, tolerance
+from qjax.core.solving import solve_tile
 from qjax.core.status import Status
 from qjax.models.multi_server.integrals import MOST_IMPATIENCE, erlang_shares
 from qjax.models.multi_server.queue import MultiServer

@@ -17,9 +17,10 @@ from qjax.backend.shapes import Lanes, Scalar, Series
 from qjax.core.evaluation import SLOPES_COMPILE
 from qjax.core.kinds import Count, Interval
 from qjax.core.lanes import leaf_paths
-from qjax.core.model import Model, compile_seconds, solve_tile
+from qjax.core.model import Model
 from qjax.core.names import ArgumentError
 from qjax.core.solution import Solution
+from qjax.core.solving import compile_seconds, solve_tile
 from qjax.core.status import Status
 from qjax.core.time_measures import meaning_of
 from qjax.sweeping.axes import require_untraced

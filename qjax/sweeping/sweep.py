@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from qjax.backend.engines import Engine, named_engine
 from qjax.core.distributions.two_moments import with_enough_phases
-from qjax.core.kinds import Choice
-from qjax.core.model import Model, tolerance
+from qjax.core.kinds import Choice, tolerance
+from qjax.core.model import Model
 from qjax.core.names import ArgumentError
 from qjax.core.steps import Steps
 from qjax.sweeping.axes import require_untraced

@@ -116,7 +116,7 @@ class Tracking(Task, TileTask):
         def solve(columns: list[Array]) -> list[Array]:
             queue = jax.tree.unflatten(layout, columns[:-1])
             asked = scenario._unchecked({"queue": queue} | ({"before": queue} if self.own else {}))
-            values, status, error = follow(asked, times, self.measures, columns[-1])
+            values, status, error, _ = follow(asked, times, self.measures, columns[-1])
             return [values, status.astype(float), error]
 
         def with_slopes(columns: list[Array]) -> list[Array]:

@@ -23,7 +23,7 @@ from qjax.core.customer_times import CustomerTime, Event
 from qjax.core.distributions.times import Phases
 from qjax.core.survival import Answers, Ask, answers
 from qjax.markov.finite.absorption import Absorption
-from qjax.markov.finite.resolvent import mapped
+from qjax.markov.finite.graph import mapped
 from qjax.markov.finite.slotted_absorption import SlottedAbsorption
 from qjax.markov.qbd.blocks import ROUNDINGS
 from qjax.rules.blocks.piecewise import FilledLevels

@@ -18,7 +18,7 @@ import numpy as np
 from qjax.analysis.customers.ranks import GONE, after, can_interrupt, order_matters, spans
 from qjax.backend import dual
 from qjax.backend.shapes import Flags, Floats, Integers, Series
-from qjax.markov.finite.resolvent import MoveGraph, sparse_matrix
+from qjax.markov.finite.graph import Graph, sparse_matrix
 from qjax.rules.chain.customers import Census
 from qjax.rules.chain.declaration import WAITING
 
@@ -35,7 +35,7 @@ SERVED, LOST = -1, -2  # in the place of a state's key: the ways in which the ch
 class TaggedChain(NamedTuple):
     """Those who wait are in its first states. Each matrix takes the rates, or the flows, of the census's moves."""
 
-    graph: MoveGraph
+    graph: Graph
     waiting: int  # how many of the states
     rates: "csr_array"
     served: "csr_array"  # each state's rate of ending that way
@@ -178,7 +178,7 @@ class Lumping:
         start = sparse_matrix(
             share, np.where(key < 0, size, np.searchsorted(keys, key)), bringing[case], (size + 1, count)
         )
-        graph = MoveGraph(size, *np.divmod(pairs, max(size, 1)))
+        graph = Graph(size, *np.divmod(pairs, max(size, 1)))
         return TaggedChain(graph, size - int(in_service.sum()), rates, served, lost, start)
 
 

@@ -3,24 +3,18 @@
 import math
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from qjax.analysis.steady.by_blocks import binned_law
-from qjax.backend.arrays import is_direct, stop_gradient
-from qjax.backend.engines import Engine, named_engine
-from qjax.backend.pointwise import is_traced, points_shape
-from qjax.backend.shapes import Integers, Lanes, Scalar, Series
-from qjax.backend.tiles import DIRECT_NUMBERS, in_parts
-from qjax.core.evaluation import at_points
-from qjax.core.lanes import leaf_ranks, prepared
-from qjax.core.memory import require_room_for_pmf
-from qjax.core.model import Model, tolerance
-from qjax.core.status import Status
+from qjax.backend.arrays import stop_gradient
+from qjax.backend.engines import Engine
+from qjax.backend.shapes import Integers, Scalar, Series
+from qjax.core.model import Model, on_device, tabulated
+from qjax.core.solving import Tabulating
+from qjax.core.verdicts import Found
 from qjax.markov.qbd.cyclic_reduction import by_cyclic_reduction
 from qjax.rules.chain.reading import markov_chain
 from qjax.rules.chain.structure import MarkovChain
@@ -32,51 +26,17 @@ def checked_levels(levels: object) -> int:
     return int(levels)
 
 
-@dataclass(frozen=True)
-class _Tabulating:
-    """The work of a joint law: the probabilities that `find(tile, cells)` gives with their error, and the status."""
-
-    find: Callable[[Any, Any], tuple[Series, Lanes]]
-    cells: Any
-    count: int
-
-    def __call__(self, tile: Any, tol: Scalar) -> list[Array]:
-        def solve(part: tuple[Model, Scalar]) -> list[Array]:
-            probabilities, _, status, _ = part[0]._answer(part[1], lambda tile: self.find(tile, self.cells))
-            return [probabilities, status]
-
-        if not is_direct():
-            return solve((tile, tol))
-        return in_parts(solve, (tile, np.atleast_1d(tol)), max(8 * DIRECT_NUMBERS // self.count, 16))  # type: ignore[arg-type]
-
-    def compile_seconds(self, model: Any) -> float:
-        return 2 * model._compile_seconds(model.methods[0])
-
-    def for_compiling(self) -> Self:
-        return self
-
-
-def count_points(model: Model) -> int:
-    model = prepared(model)
-    return math.prod(points_shape(jax.tree.leaves(model), leaf_ranks(model)))
-
-
-def tabulated(
+def law_of(
     model: Model,
-    find: Callable[[Any, Any], tuple[Series, Lanes]],
+    find: Callable[[Any, Any, Scalar], Found],
     cells: object,
     shape: tuple[int, ...],
     tol: float | None,
     engine: Engine | None,
 ) -> Array:
     """A law of this `shape` at each point, on new last axes."""
-    require_room_for_pmf(count := math.prod(shape), count_points(model))
-    model._refresh()
-    work = _Tabulating(find, cells, count)
-    probabilities, status = at_points(work, prepared(model, bound=int), tolerance(tol), named_engine(engine))
-    if not (is_traced((model, status)) or status.ndim) and int(status) in (Status.INVALID, Status.NOT_CONVERGED):
-        model._raise_for_rates()
-    return probabilities.reshape(*status.shape, *shape)
+    probabilities = tabulated(model, Tabulating(find, cells, math.prod(shape)), tol, engine)
+    return probabilities.reshape(*probabilities.shape[:-1], *shape)
 
 
 def chain_law(chain: MarkovChain, bins: Callable[[Integers, Integers], Integers], levels: int, count: int) -> Series:
@@ -89,15 +49,14 @@ def chain_law(chain: MarkovChain, bins: Callable[[Integers, Integers], Integers]
     return binned_law(chain, by_cyclic_reduction, counts, count)
 
 
-def _by_level_and_phase(tile: Any, levels: int) -> tuple[Series, Lanes]:
+def _by_level_and_phase(tile: Any, levels: int, _: Scalar) -> Found:
     chain = markov_chain(tile)
     width = len(chain.structure.phases)
     law = chain_law(chain, lambda n, phase: np.minimum(n * width + phase, levels * width), levels, levels * width)
-    return law, stop_gradient(tile)._estimate(tile._default_method()).error
+    return Found(law, stop_gradient(tile)._estimate().error)
 
 
 def joint_law(queue: Model, phases: int, levels: int, tol: float | None, engine: Engine | None) -> Array:
     """P(n, phase) of a model that has rules."""
     levels = checked_levels(levels)
-    law = tabulated(queue, _by_level_and_phase, levels, (levels, phases), tol, engine)
-    return law if isinstance(law, jax.Array) else jax.device_put(law)
+    return on_device([law_of(queue, _by_level_and_phase, levels, (levels, phases), tol, engine)])[0]

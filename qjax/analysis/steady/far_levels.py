@@ -1,4 +1,4 @@
-"""What a system's rules do far past a cut, where a table cannot see: overload that returns, or a reward that begins.
+"""What a system's rules do past a truncation, where a table cannot see: overload that returns, or a reward that begins.
 
 A cross-section of the table is moved out along some unbounded variables, rung by rung, and keeps the weights that its
 states have in the table. That is exact where those do not change with the level, and a warning elsewhere.
@@ -14,14 +14,14 @@ from qjax.analysis.steady.divergence import log_slopes, overflows_after
 from qjax.analysis.steady.table_averages import band
 from qjax.backend.arrays import epsilon, xp
 from qjax.backend.shapes import Lanes, Mask, Series
-from qjax.markov.finite.network import Masses, totals
+from qjax.markov.finite.graph import Masses, totals
+from qjax.rules.rewards import flow_name
 from qjax.rules.system.exploration import find
-from qjax.rules.system.measures import flow_name
 from qjax.rules.system.reading import StateSpace
-from qjax.rules.system.table import TransitionTable
-from qjax.rules.system.variables import Positions
+from qjax.rules.system.table import SystemTable
+from qjax.rules.table import Positions
 
-FARTHEST = 2**24  # no cut is deeper
+FARTHEST = 2**24  # no truncation is deeper
 LOW_LEVEL = 24  # about that of the first table's cross-section
 RUNGS = 8, 96  # the fewest and the most
 MOST_PROBED = 2**15  # states, unless the fewest rungs take more
@@ -36,7 +36,7 @@ class FarField(NamedTuple):
         levels: of the rungs, the first being the cross-section's own.
         load: at each, the drift upwards over the drift downwards; NaN if the rules make no sense there.
         earned: by flow and expectation, whether it is seen to be other than 0.
-        hidden: by expectation, the most that a level past the cut adds to it, where such terms rise again.
+        hidden: by expectation, the most that a level past the table adds to it, where such terms rise again.
     """
 
     levels: np.ndarray
@@ -52,27 +52,27 @@ class FarField(NamedTuple):
 
 
 def far_field(
-    space: StateSpace, table: TransitionTable, axis: int, moved: tuple[int, ...], masses: Masses, tile: Tile
+    space: StateSpace, table: SystemTable, axis: int, moved: tuple[int, ...], masses: Masses, tile: Tile
 ) -> FarField | None:
-    """Along `axis`, from three quarters of its cut; or from the cut, where the mass is, for the sum of those `moved`.
+    """Along `axis`, from three quarters of its top; or from the top, where the mass is, for the sum of those `moved`.
 
     Two more things count as overload, since they too could make the table's answer wrong: the first move that gives the
     bounded variables values which they never have in the table, and every variable rising at once on the diagonal.
     """
-    top = table.cuts[axis]
+    top = table.tops[axis]
     near, weights = _cross_section(table, axis, top if moved else 3 * top // 4, masses)
     size = near.shape[1]
     shifts = np.unique(np.geomspace(top, FARTHEST, np.clip(MOST_PROBED // size, *RUNGS)).astype(int)) - top
     count = len(shifts)
-    cut = [other for other, moves in table.overflows.items() if len(moves)]
+    truncated = [other for other, moves in table.overflows.items() if len(moves)]
 
     def states() -> Positions:
         far, diagonal = np.tile(near, count), near.copy()
         far[list(moved or [axis])] += shifts.repeat(size)
-        diagonal[cut] += FARTHEST
+        diagonal[truncated] += FARTHEST
         return np.hstack([far, diagonal])
 
-    if (excerpt := space.excerpt(("far", axis, moved, *table.cuts.tolist()), states)) is None:
+    if (excerpt := space.excerpt(("far", axis, moved, *table.tops.tolist()), states)) is None:
         return None
     (rates, expectations), (rung, source) = excerpt.values(*tile), np.divmod(excerpt.source, size)
     targets, flows = excerpt.targets, xp.where(rates >= 0, rates, np.nan).T * weights[:, source]
@@ -86,7 +86,7 @@ def far_field(
         steps = sum(targets[i] - excerpt.states[i, excerpt.source] for i in variables)
         return by_rung(np.maximum(steps, 0)) / by_rung(np.maximum(-steps, 0))
 
-    diagonal = functools.reduce(xp.minimum, [load_of(other)[-1] for other in cut])
+    diagonal = functools.reduce(xp.minimum, [load_of(other)[-1] for other in truncated])
     load = load_of(*moved or [axis])[:-1]
     load = xp.concatenate([load[:-1], xp.fmax(load[-1], diagonal)[None]])
     if bounded := [other for other in range(len(near)) if other not in table.overflows]:
@@ -108,21 +108,21 @@ def far_field(
     return FarField(top + shifts, load, earned, hidden)
 
 
-def _log_decay(table: TransitionTable, axis: int, masses: Masses) -> Lanes:
-    """Of the probabilities near a cut, for each level."""
+def _log_decay(table: SystemTable, axis: int, masses: Masses) -> Lanes:
+    """Of the probabilities near a truncation, for each level."""
     upper, lower = (xp.sum(xp.where(band(table, axis, eighth)[None], masses, 0), axis=1) for eighth in (1, 2))
-    return xp.log(upper / lower) / max(int(table.cuts[axis]) // 8, 1)
+    return xp.log(upper / lower) / max(int(table.tops[axis]) // 8, 1)
 
 
-def _largest_rising_term(rungs: np.ndarray, rewards: Series, fall: Series, cut: int) -> Lanes:
+def _largest_rising_term(rungs: np.ndarray, rewards: Series, fall: Series, top: int) -> Lanes:
     """The `rewards` have the first rung's probabilities, whose logarithms then change by `fall` at each level."""
     gaining = log_slopes(rungs, rewards) + fall > 0
     logs = xp.log(rewards[1:]) + xp.cumsum(fall * np.diff(rungs).astype(fall.dtype)[:, None], axis=0)
-    terms = xp.where(gaining & xp.isfinite(logs) & (rungs[1:, None] > cut), xp.exp(logs), 0)
+    terms = xp.where(gaining & xp.isfinite(logs) & (rungs[1:, None] > top), xp.exp(logs), 0)
     return xp.where(overflows_after(gaining, rewards), np.inf, xp.max(terms, axis=0))
 
 
-def _cross_section(table: TransitionTable, axis: int, level: int, masses: Masses) -> tuple[Positions, Masses]:
+def _cross_section(table: SystemTable, axis: int, level: int, masses: Masses) -> tuple[Positions, Masses]:
     """The states of two levels, with their weights. Where those underflow, two low levels stand in for them."""
     positions = table.states[axis]
     held = np.flatnonzero(np.bincount(positions))

@@ -10,12 +10,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from qjax.analysis.deepening import deepened, joined
 from qjax.analysis.steady.load import overloaded_depth
 from qjax.backend.arrays import binned, epsilon, product, scattered, stop_gradient, xp
 from qjax.backend.dual import magnitude
 from qjax.backend.loops import only
 from qjax.backend.shapes import Floats, Integers, Lanes, Series
-from qjax.backend.tiles import DIRECT_NUMBERS, in_groups, in_parts
+from qjax.backend.tiles import DIRECT_NUMBERS, count_lanes, in_groups, in_parts, lanes_of
 from qjax.core.measures import Conditioning
 from qjax.markov.qbd import truncation
 from qjax.markov.qbd.blocks import EDGE, ERROR, FIXED, TIME
@@ -27,8 +28,9 @@ from qjax.numerics.matrices import Matrix, collect
 from qjax.numerics.sparse import Sparse
 from qjax.rules.blocks.levels import with_levels
 from qjax.rules.blocks.piecewise import FilledLevels, SparseLevels
-from qjax.rules.blocks.stack import Table
+from qjax.rules.blocks.stack import BlockStack
 from qjax.rules.chain.structure import MarkovChain
+from qjax.rules.table import Truncation
 
 LEAST_DEPTH = 64  # fewer levels take no less time, with few phases
 MOST_GROWTH = 8  # of the depth, from one try to the next
@@ -38,7 +40,7 @@ ByColumn = Mapping[int, Lanes]
 
 
 class Occupancy(NamedTuple):
-    table: Table
+    table: BlockStack
     weights: Weights  # in proportion to the probabilities
     named: Mapping[int, Series]  # what each level adds to each flow and expectation
     beyond: Callable[[Lanes | None], Mapping[int, Lanes]]  # given a centre, the sums of rewards above the table
@@ -95,9 +97,9 @@ def _most_lanes(chain: MarkovChain, high: int) -> int:
     return DIRECT_NUMBERS // ((high - chain.structure.base) * chain.structure.size**2)
 
 
-def _solved(levels: SparseLevels | FilledLevels, high: int, G: Matrix | None) -> tuple[Table, Weights]:
+def _solved(levels: SparseLevels | FilledLevels, high: int, G: Matrix | None) -> tuple[BlockStack, Weights]:
     """The levels below `high`. A move up from the top comes back by `G`, or with none stays there."""
-    structure, tables = levels.structure, functools.cache(functools.partial(Table, levels))
+    structure, tables = levels.structure, functools.cache(functools.partial(BlockStack, levels))
     weights = stationary_levels(
         lambda low, high: tables(low, high).stack(),
         range(structure.base, high),
@@ -135,17 +137,20 @@ def _below_repeating(chain: MarkovChain, start: int, iteration: Iteration) -> Oc
 def _truncated(function: Callable[[Occupancy], Result], chain: MarkovChain, start: int) -> Result:
     """Lanes that want about the same depth are solved together, and those that need more go on to a deeper table."""
 
-    def once(depth: int, pair: tuple[MarkovChain, Floats]) -> tuple[Result, Floats]:
-        part, most = pair
+    def once(depth: int, part: MarkovChain, most: Floats) -> tuple[Result, Floats]:
         found = closed_above(part, start + depth + 1)
         share, edge, own = _edge(found, start, start + depth, chain.structure.columns.irregular)
         wanted = rounded_depth(truncation.next_depth(start, depth, share, MOST_GROWTH), most)
-        deeper = np.where((share > epsilon(share)) & (depth < most), wanted, 0)
-        return function(found._replace(beyond=lambda _: {ERROR: edge, EDGE: edge}, at_edge=own)), deeper
+        deeper = np.where((share > epsilon(share)) & (depth < most), wanted, depth)
+        return function(found._replace(beyond=lambda _: {ERROR: edge, EDGE: edge}, at_edge=own)), deeper[None]
 
-    def from_depth(depth: float, pair: tuple[MarkovChain, Floats]) -> Result:
-        result, deeper = in_parts(functools.partial(once, int(depth)), pair, _most_lanes(chain, start + int(depth)))
-        return in_groups(lambda depth, both: from_depth(depth, both[0]) if depth else both[1], deeper, (pair, result))
+    def from_depth(first: float, pair: tuple[MarkovChain, Floats]) -> Result:
+        def attempt(depths: Truncation, lanes: Integers) -> tuple[Result, Floats]:
+            (depth,), part = depths, pair if len(lanes) == count else lanes_of(pair, lanes)
+            return in_parts(lambda x: once(depth, *x), part, _most_lanes(chain, start + depth))
+
+        count = count_lanes(pair)
+        return joined(deepened(attempt, (int(first),), np.arange(count)))
 
     size = chain.structure.size
     overloaded = with_levels(lambda levels: overloaded_depth(levels, start), stop_gradient(chain))

@@ -1,5 +1,6 @@
 """A system that is a chain, by a chain's solvers."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,12 @@ from qjax.backend.shapes import Integers, Real, Series
 from qjax.core.measures import Estimate
 from qjax.core.record import Record
 from qjax.markov.qbd.cyclic_reduction import by_cyclic_reduction
+from qjax.rules.blocks.columns import SteadyState
 from qjax.rules.chain.reading import markov_chain
 from qjax.rules.chain.structure import MarkovChain
+from qjax.rules.rewards import Expected, Flow, Moment, Reward, Share
 from qjax.rules.system.as_chain import Script, chain_of, rewritten, term_name
-from qjax.rules.system.measures import Binning, flow_name, share_names_of
+from qjax.rules.system.measures import Binning
 from qjax.rules.system.reading import StateSpace, space_of_tile
 
 
@@ -27,26 +30,38 @@ class SystemChain(NamedTuple):
 
     def estimate(self, *, truncating: bool) -> Estimate:
         state, error, conditioning = steady_state(self.chain, None if truncating else by_cyclic_reduction)
-        shares, measures, errors = list(state.share.values()), dict[str, Real](), {}
-        for axis, (variable, positions) in enumerate(zip(self.space.variables, self.script.phases, strict=True)):
-            mean, var = f"mean_{variable.name}", f"var_{variable.name}"
-            by_value = {int(i): sum(shares[k] for k in np.flatnonzero(positions == i)) for i in np.unique(positions)}
-            if axis == self.script.axis:
-                measures |= {mean: state.size["mean_in_system"], var: state.size["var_in_system"]}
-                errors[var] = state.errors.get("var_in_system", 0 * error)
-            elif variable.is_number:
-                pairs = list(zip(variable.at(np.array(list(by_value))).tolist(), by_value.values(), strict=True))
-                offset = sum((x - pairs[0][0]) * share for x, share in pairs)  # so that a constant has the variance 0
-                measures[mean] = sum(float(x) * share for x, share in pairs)
-                measures[var] = sum((x - pairs[0][0] - offset) ** 2 * share for x, share in pairs)
-            measures |= {name: by_value.get(i, 0.0) for i, name in enumerate(share_names_of(variable))}
-        measures |= {flow_name(flow): state.flow[flow] for flow in self.space.flows}
-        for k, name in enumerate(self.space.rules.expectations):
-            measures[name], errors[name] = state.expected[term_name(k)], state.errors.get(term_name(k), 0 * error)
-
+        measures = {reward.name: self._average(reward, state) for reward in self.space.rewards}
+        terms = {name: term_name(k) for k, name in enumerate(self.space.rules.expectations)}
+        terms[f"var_{self.space.variables[self.script.axis].name}"] = "var_in_system"
+        errors = {name: state.errors.get(term, 0 * error) for name, term in terms.items() if name in measures}
         error = error if conditioning is None else xp.maximum(error, conditioning.error)
         error = xp.where(xp.isfinite(state.size["mean_in_system"]), error, np.inf)
         return Estimate({name: xp.zeros_like(error) + x for name, x in measures.items()}, error, errors, conditioning)
+
+    def _average(self, reward: Reward, state: SteadyState) -> Real:
+        match reward:
+            case Moment(axis=axis, central=central) if axis == self.script.axis:
+                return state.size["var_in_system" if central else "mean_in_system"]
+            case Moment(axis=axis, value=value, central=central):
+                by_position = self._shares(axis, state)
+                pairs = list(zip(value(np.array(list(by_position))).tolist(), by_position.values(), strict=True))
+                if not central:
+                    return sum(float(x) * share for x, share in pairs)
+                offset = sum((x - pairs[0][0]) * share for x, share in pairs)  # so that a constant has the variance 0
+                return sum((x - pairs[0][0] - offset) ** 2 * share for x, share in pairs)
+            case Share(axis=axis, position=position):
+                return self._shares(axis, state, [position])[position]
+            case Flow(flow=flow):
+                return state.flow[flow]
+            case Expected(name):
+                return state.expected[term_name(self.space.rules.expectations.index(name))]
+
+    def _shares(self, axis: int, state: SteadyState, wanted: Sequence[int] = ()) -> dict[int, Real]:
+        """By position of a bounded variable; by default, by each that it takes."""
+        shares, positions = list(state.share.values()), self.script.phases[axis]
+        return {
+            i: sum(shares[k] for k in np.flatnonzero(positions == i)) for i in wanted or np.unique(positions).tolist()
+        }
 
     def law(self, binning: Binning) -> Series:
         axis = self.script.axis

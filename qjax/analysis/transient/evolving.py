@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -14,38 +14,44 @@ from jax.typing import ArrayLike
 
 from qjax.analysis.transient.dynamics import Condition, Dynamics, StateLaw
 from qjax.analysis.transient.first_passage import FirstPassage, PassageAnswers
-from qjax.analysis.transient.projection import Course, notes
+from qjax.analysis.transient.projection import Projection
 from qjax.analysis.transient.scenario import Scenario, closed_at_zero, scenario_of
 from qjax.analysis.transient.scheduled_passage import ScheduledPassage
 from qjax.analysis.transient.starts import starts_of
 from qjax.backend import dual
-from qjax.backend.arrays import on_numpy, scattered, stop_gradient, xp
+from qjax.backend.arrays import is_direct, on_numpy, scattered, stop_gradient, xp
 from qjax.backend.engines import Engine, named_engine
 from qjax.backend.host import on_host
 from qjax.backend.loops import only
 from qjax.backend.pointwise import is_traced, points_shape
 from qjax.backend.shapes import Codes, Flags, Floats, Integers, Lanes, Mask, Scalar, Series
-from qjax.backend.tiles import count_lanes, in_groups, lanes_of
+from qjax.backend.tiles import count_lanes, distinct, in_groups, lanes_of
 from qjax.core.evaluation import at_points
-from qjax.core.kinds import Kind, as_numbers
+from qjax.core.kinds import Kind, as_numbers, tolerance
 from qjax.core.lanes import leaf_ranks, prepared
 from qjax.core.memory import require_memory
-from qjax.core.model import Model, refreshed, tolerance
+from qjax.core.model import Model, on_device, refreshed
 from qjax.core.names import ArgumentError
 from qjax.core.record import Record
 from qjax.core.solution import Solution, with_reason
-from qjax.core.status import Status
+from qjax.core.status import Remarks, Status, remarks_for
 from qjax.core.steps import Steps
 from qjax.core.survival import Ask
 from qjax.core.time_distribution import Held, HeldRow, TimeDistribution
-from qjax.markov.finite.propagation import distinct
 from qjax.rules.chain.declaration import Rules
 from qjax.rules.watch import warn_the_user
 
 METHOD = "transient"
 COPIES = 3  # of the results, that exist at once
 
-Outcome = tuple[Series, Floats, Integers]  # values, the error, and the status should the error be too large
+
+class Outcome(NamedTuple):
+    values: Series
+    error: Floats
+    failure: Integers  # the status, should the error be too large
+    remarks: Remarks = None
+
+
 Solve = Callable[[Scenario, Series, float], Outcome]  # of a scenario, some rows, and `tol`
 
 
@@ -89,19 +95,15 @@ class Evolving(Model):
         asked = prepared(Instants(scenario, when.reshape(-1)), bound=int)
         points = math.prod(points_shape(jax.tree.leaves(asked), leaf_ranks(asked)))
         require_memory(points, 8 * COPIES * len(names) * when.size, ", or fewer times")
-        vars(notes).clear()
-        *values, status, error = at_points(_Transient(names), asked, limit, chosen)
+        (*values, status, error), remark = at_points(_Transient(names), asked, limit, chosen)
         values = [x.reshape(x.shape[:-1] + when.shape) for x in values]
-        *values, status, error = (
-            x if isinstance(x, jax.Array) else jax.device_put(x) for x in (*values, status, error)
-        )
+        *values, status, error = on_device([*values, status, error])
         solution = Solution(dict(zip(names, values, strict=True)), status, error, METHOD)
         if is_traced((asked, status)) or status.ndim:
             return solution
-        if notes.fault and int(status) == Status.INVALID:
-            with on_numpy():
-                notes.fault[0].raise_for_rates(notes.fault[1])
-        return with_reason(solution, notes.reason)
+        if remark.fault and int(status) == Status.INVALID:
+            raise remark.fault
+        return with_reason(solution, remark.reason)
 
     def time_until(
         self,
@@ -175,12 +177,10 @@ def checked_scenario(
             if dynamics.outline not in seen:
                 starts = dynamics.initial(None).states if seen else starts
                 seen.add(dynamics.outline)
-                region = dynamics.region(dynamics.first_cuts(starts), starts)
-                names |= dict.fromkeys(
-                    dynamics.measures(region, dynamics.values(region), np.zeros((1, 1, region.size)))
-                )
+                table = dynamics.table(dynamics.first_truncation(starts), starts)
+                names |= dict.fromkeys(dynamics.measures(table, dynamics.values(table), np.zeros((1, 1, table.size))))
                 if condition is not None:
-                    dynamics.meets(condition, region.states)
+                    dynamics.meets(condition, table.states)
     scenario.require_fit(first.discrete)
     return scenario, tuple(name for name in (queue.measures if listed else names) if name in names)
 
@@ -216,18 +216,19 @@ def _by_groups(
     shape: tuple[int, ...],
     *,
     at_times: bool,
-) -> tuple[Series, Codes, Lanes]:
+) -> tuple[Series, Codes, Lanes, Remarks]:
     """The values of `solve(scenario, rows, tol)`, of this `shape` in each lane, which are NaN unless they are right;
-    the status; and the error. It gets valid lanes that share their counts and their times, in either engine."""
+    the status; the error; and the remarks. It gets valid lanes that share their counts and times, in either engine."""
 
     def group(key: float, part: tuple[Scenario, Series, Lanes]) -> list[Array]:
         scenario, rows, tol = part[0], part[1], float(dual.plain(part[2])[0])
         if not key or not (scenario := scenario.with_exact_counts()).counts_fit():
             nothing = np.full((*shape, count_lanes(part)), np.nan)
-            return [nothing, np.full(1, float(Status.INVALID)), np.full(1, np.nan)]  # type: ignore[list-item]
-        values, error, failure = solve(scenario, rows, tol)
+            return [nothing, np.full(1, float(Status.INVALID)), np.full(1, np.nan), remarks_for(1)]  # type: ignore[list-item]
+        values, error, failure, remarks = solve(scenario, rows, tol)
         error = np.where(failure == Status.NOT_CONVERGED, np.where(error >= 0, error, np.inf), np.nan)
-        return [only(error <= tol, values), np.where(error <= tol, 0.0, failure), error]  # type: ignore[list-item]
+        remarks = remarks_for(1) if remarks is None else remarks
+        return [only(error <= tol, values), np.where(error <= tol, 0.0, failure), error, remarks]  # type: ignore[list-item]
 
     def on_numpy_lanes(given: tuple[Scenario, Series, Lanes]) -> list[Array]:
         lanes = count_lanes(given)
@@ -238,29 +239,35 @@ def _by_groups(
         return [xp.broadcast_to(x, (*x.shape[:-1], lanes)) for x in in_groups(group, keys, given)]
 
     scenario, rows, tol = given
-    values, status, error = on_host(on_numpy_lanes, (scenario, rows, xp.reshape(tol, -1)), [shape, (), ()])
-    return values, stop_gradient(status).astype(np.int8), stop_gradient(error)
+    given = scenario, rows, xp.reshape(tol, -1)
+    if is_direct():
+        values, status, error, remarks = on_numpy_lanes(given)
+    else:
+        (values, status, error), remarks = on_host(lambda x: on_numpy_lanes(x)[:-1], given, [shape, (), ()]), None
+    return values, stop_gradient(status).astype(np.int8), stop_gradient(error), remarks  # type: ignore[return-value]
 
 
 def _unmoved_at_zero(solve: Solve) -> Solve:
     """For rows that are times. A change at time 0 has its slopes from the right, but time 0 itself comes before it."""
 
     def solved(scenario: Scenario, times: Series, tol: float) -> Outcome:
-        values, error, failure = solve(scenario, times, tol)
-        if (times == 0).any() and scenario.has_slopes_at_zero():
-            at_zero = solve(scenario.with_fixed_times(), times - dual.plain(times), tol)[0]
-            values = xp.where(times == 0, at_zero, values)
-        return values, error, failure
+        found = solve(scenario, times, tol)
+        if not (times == 0).any() or not scenario.has_slopes_at_zero():
+            return found
+        at_zero = solve(scenario.with_fixed_times(), times - dual.plain(times), tol).values
+        return found._replace(values=xp.where(times == 0, at_zero, found.values))
 
     return solved
 
 
-def follow(scenario: Scenario, times: Series, names: Sequence[str], tol: Scalar) -> tuple[Series, Codes, Lanes]:
-    """By measure, time and lane of a tile; the status; and the error."""
+def follow(
+    scenario: Scenario, times: Series, names: Sequence[str], tol: Scalar
+) -> tuple[Series, Codes, Lanes, Remarks]:
+    """By measure, time and lane of a tile; the status; the error; and the remarks."""
 
     def solve(scenario: Scenario, times: Series, tol: float) -> Outcome:
-        course = Course(scenario, times, names, tol)
-        return course.run(), course.error, course.failure
+        found = Projection(scenario, times, names, tol)
+        return Outcome(found.run(), found.error, found.failure, found.remarks)
 
     return _by_groups(_unmoved_at_zero(solve), (scenario, times, tol), (len(names), len(times)), at_times=True)
 
@@ -271,9 +278,9 @@ class _Transient:
 
     names: tuple[str, ...]
 
-    def __call__(self, tile: Any, tol: Scalar) -> list[Array]:
-        values, status, error = follow(tile.scenario, tile.times, self.names, tol)
-        return [*values, status, error]
+    def __call__(self, tile: Any, tol: Scalar) -> tuple[list[Array], Remarks]:
+        values, status, error, remarks = follow(tile.scenario, tile.times, self.names, tol)
+        return [*values, status, error], remarks
 
     def compile_seconds(self, model: Record) -> float:
         return math.inf  # it is done on NumPy in either engine
@@ -304,9 +311,10 @@ class _Until:
                     error[lanes], failure[lanes] = start_error + found.error, np.where(valid, status, Status.INVALID)
                     parts.append(only(found.errors <= tol, found.values))
                     places.append((slice(None), lanes))
-            return scattered(parts, places, (*shape, count)), error, failure
+            return Outcome(scattered(parts, places, (*shape, count)), error, failure)
 
-        return _by_groups(_unmoved_at_zero(solve) if ask == "sf" else solve, (tile, at, tol), shape, at_times=False)
+        chosen = _unmoved_at_zero(solve) if ask == "sf" else solve
+        return _by_groups(chosen, (tile, at, tol), shape, at_times=False)[:3]
 
     def _passage(
         self, scenario: Scenario, law: StateLaw, before: Dynamics, ask: Ask, at: Series, tol: float

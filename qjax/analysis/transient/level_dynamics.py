@@ -1,37 +1,21 @@
-"""The dynamics of the models whose state is a level and a phase: any chain's, and Erlang's queues."""
+"""The dynamics of the models whose state is a level and a phase: a chain's, above all."""
 
-import functools
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
-from qjax.analysis.transient.dynamics import (
-    Condition,
-    Cuts,
-    Dynamics,
-    Path,
-    Region,
-    RegionValues,
-    StateLaw,
-    flow,
-    mean,
-    shares,
-    size_measures,
-)
+from qjax.analysis.transient.dynamics import Condition, Dynamics, StateLaw, size_measures
 from qjax.backend.arrays import xp
 from qjax.backend.shapes import Flags, Lanes
 from qjax.core.lanes import lane_marks
 from qjax.core.measures import Measures
 from qjax.core.names import ArgumentError, unknown
+from qjax.markov.finite.graph import totals
 from qjax.rules.blocks.columns import SteadyState
 from qjax.rules.chain.declaration import Rules, expectations_of, rule_inputs
 from qjax.rules.chain.pieces import name_state
 from qjax.rules.chain.reading import ChainReading
-from qjax.rules.chain.table import Unfolded
-from qjax.rules.system.exploration import TooManyStates
-from qjax.rules.system.variables import MOST_STATES, Positions
+from qjax.rules.table import MOST_STATES, Positions, Probabilities, Table, TableValues, Truncation, mean
 
 FIRST_WALK = 16  # moves through vanishing states
 LONG_RUN_MEASURES = frozenset({"prob_served", "mean_sojourn", "mean_wait"})  # Little's law holds for no one instant
@@ -109,33 +93,27 @@ class ChainDynamics(LevelDynamics):
     def __init__(self, tile: Rules, measure: Callable[[SteadyState], Measures], refit: Refit) -> None:
         self._rules = self.outline = ChainReading.of_tile(tile).unfolding
         self.phases, self.discrete = self._rules.phases, self._rules.discrete
-        self._leaves, self._lanes = rule_inputs(tile), len(lane_marks(tile))
+        self.inputs, self.lanes = rule_inputs(tile), lane_marks(tile)
         self._measure, self._refit = measure, refit  # type: ignore[method-assign, assignment]
         self._left_out = LONG_RUN_MEASURES - set(expectations_of(type(tile)))
 
-    def first_cuts(self, starts: Positions) -> Cuts:
-        return super().first_cuts(starts) + (FIRST_WALK,) * self._rules.vanishes
+    def first_truncation(self, starts: Positions) -> Truncation:
+        return super().first_truncation(starts) + (FIRST_WALK,) * self._rules.vanishes
 
-    def region(self, cuts: Cuts, starts: Positions) -> Region:
-        table = self._rules.table(cuts[0], cuts[-1], np.ascontiguousarray(starts, int))
+    def table(self, truncation: Truncation, starts: Positions) -> Table:
+        table = self._rules.table(truncation[0], truncation[-1], np.ascontiguousarray(starts, int))
         if self._rules.vanishes and not np.isin(starts[1], table.states[1]).all():
             raise ValueError("start is in a phase that takes no time; choose one that does")
-        return _region_of(table)
+        return table
 
-    def values(self, region: Region) -> RegionValues:
-        return RegionValues(*region.table.values(self._leaves, self._lanes))
-
-    def raise_for_rates(self, region: Region) -> None:
-        region.table.raise_for_rates(self._leaves)
-
-    def measures(self, region: Region, values: RegionValues, path: Path) -> Measures:
-        flows = {name: flow(path, region, values.rates, moves) for name, moves in region.table.flows.items()}
+    def measures(self, table: Table, values: TableValues, p: Probabilities) -> Measures:
+        shares = totals(p.reshape(-1, table.size), table.states[1], len(self.phases)).reshape(*p.shape[:-1], -1)
         state = SteadyState(
-            size=size_measures(path, region.sizes),
-            mean_level=mean(path, region.states[0]),
-            share=dict(zip(self.phases, shares(path, region.states[1], len(self.phases)), strict=True)),
-            flow=_OrZero(flows),
-            expected={name: mean(path, xp.swapaxes(x, 0, 1)) for name, x in values.expectations.items()},
+            size=size_measures(table, p),
+            mean_level=mean(p, table.states[0]),
+            share={phase: shares[..., i] for i, phase in enumerate(self.phases)},
+            flow=_OrZero({name: table.flow(moves, values.rates, p) for name, moves in table.flows.items()}),
+            expected={name: mean(p, xp.swapaxes(x, 0, 1)) for name, x in values.expectations.items()},
         )
         found = self._measure(state).items()
         return {name: x for name, x in found if name not in self._left_out and not name.startswith("_customers")}
@@ -144,56 +122,3 @@ class ChainDynamics(LevelDynamics):
 class _OrZero(dict[str, Lanes]):
     def __missing__(self, _: str) -> float:
         return 0.0
-
-
-@functools.lru_cache(maxsize=16)
-def _region_of(table: Unfolded) -> Region:
-    return Region(table.states, table.source, table.target, table.overflows, table.present, table)
-
-
-@dataclass
-class ErlangDynamics(LevelDynamics):
-    """M/M/c/K+M. With more than K present, as when K has just fallen, nobody is sent away."""
-
-    λ: Lanes
-    μ: Lanes
-    θ: Lanes
-    servers: int
-    capacity: float
-
-    phases: ClassVar[tuple[None]] = (None,)  # type: ignore[misc]
-    outline: ClassVar[str] = "births and deaths"  # type: ignore[misc]
-
-    def region(self, cuts: Cuts, starts: Positions) -> Region:
-        return _line(cuts[0])
-
-    def values(self, region: Region) -> RegionValues:
-        n = region.sizes[:, None]
-        busy = np.minimum(n[1:], self.servers)
-        return RegionValues(xp.concatenate([self.λ * (n < self.capacity), self.μ * busy + self.θ * (n[1:] - busy)]))
-
-    def measures(self, region: Region, values: RegionValues, path: Path) -> Measures:
-        n = region.sizes
-        busy, full = np.minimum(n, self.servers), n >= self.capacity
-        rewards = np.array([busy > 0, busy, n - busy, (n >= self.servers) & ~full, full])
-        some, serving, waiting, delayed, blocked = mean(path, rewards[:, None, None])
-        return size_measures(path, n) | {
-            "prob_busy": some,
-            "mean_in_queue": waiting,
-            "throughput": self.μ * serving,
-            "balk_rate": 0 * some,
-            "abandon_rate": self.θ * waiting,
-            "utilization": serving / max(self.servers, 1),
-            "prob_wait": delayed,
-            "prob_full": blocked,
-            "block_rate": self.λ * blocked,
-        }
-
-
-@functools.lru_cache(maxsize=32)
-def _line(top: int) -> Region:
-    if top >= MOST_STATES:
-        raise TooManyStates(f"the queue needs more than {MOST_STATES:,} states, which is the limit")
-    n = np.arange(top + 1)
-    source, target = np.concatenate([n, n[1:]]), np.concatenate([n[1:], [top], n[:-1]])
-    return Region(np.stack([n, 0 * n]), source, target, (np.array([top]),), n.astype(float))

@@ -1,37 +1,21 @@
 """The dynamics of a `System`, from its transition tables."""
 
-import functools
 from collections.abc import Mapping
 
 import jax
 import numpy as np
 
-from qjax.analysis.transient.dynamics import (
-    Condition,
-    Cuts,
-    Dynamics,
-    Path,
-    Region,
-    RegionValues,
-    StateLaw,
-    flow,
-    mean,
-    mean_and_variance,
-    shares,
-)
-from qjax.backend import dual
-from qjax.backend.arrays import xp
+from qjax.analysis.transient.dynamics import Condition, Dynamics, StateLaw
 from qjax.backend.shapes import Flags, Integers
 from qjax.core.lanes import lane_marks
 from qjax.core.measures import Measures
 from qjax.core.names import ArgumentError, require_known
 from qjax.core.record import Record
 from qjax.rules.system.calling import explaining
-from qjax.rules.system.measures import flow_name, share_names_of
 from qjax.rules.system.one_state import Effects, require_alike
 from qjax.rules.system.reading import space_of_tile
-from qjax.rules.system.table import TransitionTable
-from qjax.rules.system.variables import MOST_STATES, Positions, States, StateVariable, as_condition
+from qjax.rules.system.variables import States, StateVariable, as_condition
+from qjax.rules.table import MOST_STATES, Positions, Probabilities, Table, TableValues, Truncation
 
 
 class SystemDynamics(Dynamics):
@@ -39,7 +23,7 @@ class SystemDynamics(Dynamics):
 
     def __init__(self, tile: Record) -> None:
         self._space = self.outline = space_of_tile(tile)
-        self._leaves, self._lanes, self.variables = jax.tree.leaves(tile), lane_marks(tile), self._space.variables
+        self.inputs, self.lanes, self.variables = jax.tree.leaves(tile), lane_marks(tile), self._space.variables
         self.unbounded_means = tuple(f"mean_{self.variables[i].name}" for i in self._space.unbounded)
 
     def initial(self, state: object) -> StateLaw:
@@ -65,31 +49,16 @@ class SystemDynamics(Dynamics):
         rows = [_translated(law.states[old[x.name]], before.variables[old[x.name]], x) for x in self.variables]
         return StateLaw(np.array(rows), law.p)
 
-    def first_cuts(self, starts: Positions) -> Cuts:
-        return tuple((starts[self._space.unbounded].max(axis=1) + self._space.first_cuts).astype(int).tolist())
+    def first_truncation(self, starts: Positions) -> Truncation:
+        return tuple((starts[self._space.unbounded].max(axis=1) + self._space.first_truncation).astype(int).tolist())
 
-    def region(self, cuts: Cuts, starts: Positions) -> Region:
-        return _system_region(self._space.table(cuts, np.ascontiguousarray(starts)))
+    def table(self, truncation: Truncation, starts: Positions) -> Table:
+        return self._space.table(truncation, np.ascontiguousarray(starts))
 
-    def values(self, region: Region) -> RegionValues:
-        rates, expectations = region.table.values(self._leaves, self._lanes)
-        allowed = region.table.allows(dual.plain(rates))
-        return RegionValues(rates if allowed.all() else xp.where(allowed, rates, np.nan), expectations)
-
-    def raise_for_rates(self, region: Region) -> None:
-        region.table.raise_for_rates(dual.plain(region.table.values(self._leaves, self._lanes).rates)[:, 0])
-
-    def measures(self, region: Region, values: RegionValues, path: Path) -> Measures:
-        found = {}
-        for variable, positions in zip(self.variables, region.states, strict=True):
-            if variable.is_number:
-                moments = mean_and_variance(path, variable.at(positions).astype(float))
-                found[f"mean_{variable.name}"], found[f"var_{variable.name}"] = moments
-            else:
-                found |= dict(zip(share_names_of(variable), shares(path, positions, len(variable.labels)), strict=True))
-        for name in dict.fromkeys([*self._space.flows, *region.table.flows]):
-            found[flow_name(name)] = flow(path, region, values.rates, region.table.flows.get(name, region.source[:0]))
-        return found | {name: mean(path, xp.swapaxes(x, 0, 1)) for name, x in values.expectations.items()}
+    def measures(self, table: Table, values: TableValues, p: Probabilities) -> Measures:
+        """A start may lead to none of the moves of some name."""
+        nothing = np.zeros(p.shape[:-1])
+        return {reward.name: nothing for reward in self._space.rewards} | table.averages(values, p)  # type: ignore[return-value]
 
     def meets(self, condition: Condition, states: Positions) -> Flags:
         def read(some: Positions, columns: Integers) -> list[Effects]:
@@ -124,10 +93,3 @@ def _translated(positions: Integers, old: StateVariable, new: StateVariable) -> 
             f"{new.name} are then {new}; keep them the same, and put the limit in the moves, with when="
         )
     return found
-
-
-@functools.lru_cache(maxsize=4)
-def _system_region(table: TransitionTable) -> Region:
-    counts = [row for variable, row in zip(table.variables, table.states, strict=True) if variable.is_number]
-    sizes = np.sum(counts, axis=0, dtype=float) + np.zeros(table.size)
-    return Region(table.states, table.source, table.target, tuple(table.overflows.values()), sizes, table)

@@ -7,6 +7,7 @@ Every value gets a last axis for the lanes. A `while` drops each lane as it fini
 
 import functools
 import math
+import sys
 import weakref
 from collections.abc import Callable, Sequence
 
@@ -16,7 +17,7 @@ import numpy as np
 from qjax.backend import dual
 from qjax.backend.arrays import is_direct, on_jax, xp
 from qjax.backend.dual import Value
-from qjax.backend.engines import tick
+from qjax.backend.engines import paced
 from qjax.backend.jaxprs.own_rules import with_slopes
 from qjax.backend.jaxprs.primitives import ELEMENTWISE, WITH_PARAMETERS, Block, equally_wide, widened
 from qjax.backend.jaxprs.program import BODIES, ArrayType, Operation, Program, from_jaxpr, jaxpr_of
@@ -120,8 +121,7 @@ def _while(step: Operation, values: Blocks) -> Blocks:
     fixed = tested + step.settings.values["body_nconsts"]
     given, state, width = values[:fixed], values[fixed:], count_lanes(values)
     lanes, final = np.arange(width), None
-    while True:
-        tick()
+    for _ in paced(range(sys.maxsize), open_ended=True):
         (going,) = _run(test, [*given[:tested], *state])
         if not going.all():
             if final is None and not going.any():
@@ -133,9 +133,10 @@ def _while(step: Operation, values: Blocks) -> Blocks:
             for whole, x in zip(final, _some(state, np.flatnonzero(~going)), strict=True):
                 whole[..., lanes[~going]] = x
             if not going.any():
-                return final
+                break
             given, state, lanes = _some(given, kept := np.flatnonzero(going)), _some(state, kept), lanes[kept]
         state = _run(body, [*given[tested:], *state])
+    return final or state
 
 
 def _cond(step: Operation, values: Blocks) -> Blocks:
@@ -152,8 +153,7 @@ def _scan(step: Operation, values: Blocks) -> Blocks:
     if items and not carried:
         return _side_by_side(body, given, items)
     order, rows = range(settings["length"])[:: -1 if settings["reverse"] else 1], {}
-    for k in order:
-        tick()
+    for k in paced(order):
         results = _run(body, [*given, *state, *(x[k] for x in items)])
         state, rows[k] = results[:carried], results[carried:]
     return [*state, *(np.stack(equally_wide(column)) for column in zip(*map(rows.get, sorted(rows)), strict=True))]

@@ -19,12 +19,12 @@ import numpy as np
 
 from qjax.backend import dual
 from qjax.backend.arrays import contiguous, matters, stop_gradient, xp
-from qjax.backend.engines import tick
 from qjax.backend.loops import if_any, select
 from qjax.backend.shapes import Flags, Floats, Lanes, Series, Squares
 from qjax.backend.tiles import lanes_of
 from qjax.core.survival import Survival
-from qjax.markov.finite.resolvent import MoveGraph, Resolvent, mapped
+from qjax.markov.finite.graph import Graph
+from qjax.markov.finite.resolvent import Resolvent
 from qjax.markov.finite.uniformization import poisson_weights, stepper, steps_for
 from qjax.numerics.laplace import NODES, Nodes, TailValue, inverted
 
@@ -55,7 +55,7 @@ def _lasts(left: Series, first: Series) -> Flags:
 class Absorption(Survival):
     """A chain that ends, in each lane. What `start` lacks of a whole law is an atom at 0."""
 
-    graph: MoveGraph = field(metadata={"static": True})
+    graph: Graph = field(metadata={"static": True})
     rates: Series  # of each move
     exits: Series  # each state's rate of ending
     start: Series  # α
@@ -65,7 +65,7 @@ class Absorption(Survival):
     def at_once(cls, lanes: int) -> "Absorption":
         """A time that is always 0."""
         one, nowhere = xp.ones((1, lanes)), np.zeros(0, int)
-        return cls(MoveGraph(1, nowhere, nowhere), one[:0], one, 0 * one, one)
+        return cls(Graph(1, nowhere, nowhere), one[:0], one, 0 * one, one)
 
     def positive(self) -> Lanes:
         return xp.sum(self.start * self.weight, axis=0)
@@ -77,7 +77,7 @@ class Absorption(Survival):
     def among_first(self, size: int) -> "Absorption":
         """The time until it ends, or leaves its first states."""
         graph, kept = self.graph.first(size)
-        exits = self.exits + mapped(xp.where(kept[:, None], 0.0, self.rates), self.graph.by_source)
+        exits = self.exits + self.graph.leaving(xp.where(kept[:, None], 0.0, self.rates))
         parts = {"exits": exits[:size], "start": self.start[:size], "weight": self.weight[:size]}
         return replace(self, graph=graph, rates=self.rates[kept], **parts)
 
@@ -90,7 +90,7 @@ class Absorption(Survival):
         target = np.concatenate([self.graph.target, size + starting, size + within[1]])
         moving = xp.concatenate([self.rates, self.exits[ending] * initial[starting], rates[within]])
         start = xp.concatenate([self.start, (1 - self.positive()) * initial])
-        graph, exits = MoveGraph(len(start), source, target), xp.concatenate([np.zeros((size, lanes)), exits])
+        graph, exits = Graph(len(start), source, target), xp.concatenate([np.zeros((size, lanes)), exits])
         return type(self)(graph, moving, exits, start, xp.ones_like(start))
 
     def moments(self) -> tuple[Lanes, Lanes]:
@@ -99,7 +99,7 @@ class Absorption(Survival):
     def onset(self) -> Lanes:
         """−α Q h."""
         drops = self.rates * (self.weight[self.graph.source] - self.weight[self.graph.target])
-        return xp.sum(self.start * (self.exits * self.weight + mapped(drops, self.graph.by_source)), axis=0)
+        return xp.sum(self.start * (self.exits * self.weight + self.graph.leaving(drops)), axis=0)
 
     def tail(self, t: Series) -> TailValue:
         mean, variance = stop_gradient(self._moments)
@@ -126,7 +126,7 @@ class Absorption(Survival):
 
     @functools.cached_property
     def _leaving(self) -> Series:
-        return self.exits + mapped(self.rates, self.graph.by_source)
+        return self.exits + self.graph.leaving(self.rates)
 
     @functools.cached_property
     def _rate(self) -> Floats:
@@ -141,7 +141,6 @@ class Absorption(Survival):
 
         def following(v: Series) -> Iterator[Lanes]:
             while True:
-                tick()
                 yield xp.sum(start * v, axis=1)
                 v = step(v)
 

@@ -19,16 +19,18 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from qjax.backend import dual
-from qjax.backend.arrays import is_direct, xp
+from qjax.backend.arrays import contiguous, is_direct, xp
 from qjax.backend.derivatives import differentiated_by
-from qjax.backend.shapes import Flags, Integers
+from qjax.backend.shapes import Flags, Floats, Integers, Series
+from qjax.backend.tiles import distinct
 from qjax.markov.finite import multifrontal
+from qjax.markov.finite.graph import Graph, Masses, Rates, totals
 from qjax.markov.finite.multifrontal import Front, Sides
-from qjax.markov.finite.network import Masses, Network, Rates
 
 MOST_ANCHORS = 3  # the first may be transient, and the second unlikely
 LEAST_SHARE = 1e-3  # of the busiest state's visits, for an anchor that will do
 WALK_FROM = 4096  # states; with fewer, a second elimination is as quick as a guess at the anchor
+WALK = 4096  # steps of the random walk that makes that guess; they take a few milliseconds
 
 Points = Float[Array, " points"]
 
@@ -60,9 +62,9 @@ class _Attempt(NamedTuple):
     better: Array  # an anchor, which is the same if that was good enough
 
 
-def by_elimination(network: Network, rates: Rates, ignored: Flags | None = None) -> Anchored:
+def by_elimination(graph: Graph, rates: Rates, ignored: Flags | None = None) -> Anchored:
     """The states that are `ignored` at a point are not reached from the others, and need not lead to the anchor."""
-    ordering, leaving, states = network.ordering, network.leaving(rates), xp.arange(network.size)
+    ordering, leaving, states = graph.ordering, totals(rates, graph.source, graph.size), xp.arange(graph.size)
     fastest = leaving.max(axis=1, keepdims=True)
     pace = xp.where(fastest > 0, fastest, 1)
     vanishing = pace * np.finfo(rates.dtype).tiny ** 0.4  # a product of two such is still far from underflow
@@ -77,7 +79,7 @@ def by_elimination(network: Network, rates: Rates, ignored: Flags | None = None)
         better = xp.where(good, anchor, visits.argmax(axis=1))
         return _Attempt(exits, fronts, found[..., 0], found[..., 1].sum(axis=1), better)
 
-    exits, fronts, masses, stopped, _ = _until_anchored(attempt, _first_anchor(network, rates, ignored))
+    exits, fronts, masses, stopped, _ = _until_anchored(attempt, _first_anchor(graph, rates, ignored))
 
     def solve(right: Sides, rows: bool = True) -> Sides:
         return multifrontal.solve(ordering, fronts, right, rows=rows)
@@ -87,12 +89,38 @@ def by_elimination(network: Network, rates: Rates, ignored: Flags | None = None)
     return Anchored(exits, masses, solve, lambda right: solve(right, rows=False), error, jumps)
 
 
-def _first_anchor(network: Network, rates: Rates, ignored: Flags | None) -> Array:
+def stationary(graph: Graph, rates: Series) -> tuple[Series, Anchored]:
+    """The distribution by state and lane, with its slopes, from the rates of all the moves that the graph was given.
+
+    It is for the direct engine. Lanes that differ only in their slopes share their factors.
+    """
+    points, own = distinct(rates), contiguous(xp.swapaxes(rates[graph.moves], 0, 1))
+    solved = by_elimination(graph, dual.plain(own)[np.unique(points, return_index=True)[1]])
+    masses = xp.swapaxes(with_slopes(graph, solved, own, points), 0, 1)
+    return masses / xp.sum(masses, axis=0), solved
+
+
+def _first_anchor(graph: Graph, rates: Rates, ignored: Flags | None) -> Array:
     if ignored is not None:
-        return xp.where(ignored.any(axis=1), ignored.argmin(axis=1), _first_anchor(network, rates, None))
-    if is_direct() and network.size >= WALK_FROM:
-        return xp.array([network.likely_state(np.asarray(row)) for row in rates])
+        return xp.where(ignored.any(axis=1), ignored.argmin(axis=1), _first_anchor(graph, rates, None))
+    if is_direct() and graph.size >= WALK_FROM:
+        return xp.array([_likely_state(graph, np.asarray(row)) for row in rates])
     return xp.zeros(len(rates), int)
+
+
+def _likely_state(graph: Graph, rates: Floats) -> int:
+    """A guess at the mode: where a seeded walk from the first state is most often, in its second half."""
+    (order, ends), state, path = graph.in_order, 0, []
+    for coin in np.random.default_rng(0).random(WALK).tolist():
+        moves = order[ends[state] : ends[state + 1]]
+        shares = rates[moves].tolist()
+        left = coin * sum(shares)
+        for move, share in zip(moves.tolist(), shares, strict=True):
+            if (left := left - share) < 0:
+                state = graph.target[move]
+                break
+        path.append(state)
+    return int(np.bincount(path[WALK // 2 :]).argmax())
 
 
 def _until_anchored(attempt: Callable[[Array], _Attempt], anchor: Array) -> _Attempt:
@@ -115,12 +143,12 @@ def _until_anchored(attempt: Callable[[Array], _Attempt], anchor: Array) -> _Att
     return lax.while_loop(unfinished, again, (jnp.array(0), anchor - 1, blank._replace(better=anchor)))[2]
 
 
-def with_slopes(network: Network, solved: Anchored, rates: Rates, points: Integers) -> Masses:
+def with_slopes(graph: Graph, solved: Anchored, rates: Rates, points: Integers) -> Masses:
     """The masses for each row of `rates`, with the slopes that it has. Its values are those of one of the `points`."""
     if not is_direct():
 
         def times_m(masses: Masses) -> Masses:
-            return network.net_outflow(masses, rates) + masses * solved.exits
+            return graph.net_outflow(masses, rates) + masses * solved.exits
 
         def by(solve: Callable[[Sides], Sides]) -> Callable[[object, Masses], Masses]:
             return lambda _, right: solve(right[..., None])[..., 0]
@@ -132,7 +160,7 @@ def with_slopes(network: Network, solved: Anchored, rates: Rates, points: Intege
     side[order] = np.arange(len(points)) - np.searchsorted(points[order], points[order])
 
     def slope(given: tuple[Rates, Masses], value: Masses, change: tuple[Rates, Masses]) -> Masses:
-        return solution((given[0], change[1] - network.net_outflow(value, change[0])))
+        return solution((given[0], change[1] - graph.net_outflow(value, change[0])))
 
     @differentiated_by(slope)
     def solution(given: tuple[Rates, Masses]) -> Masses:
@@ -140,7 +168,7 @@ def with_slopes(network: Network, solved: Anchored, rates: Rates, points: Intege
         sides[points, :, side] = given[1]
         return solved.solve(sides)[points, :, side]  # type: ignore[arg-type]
 
-    @differentiated_by(lambda rates, value, change: solution((rates, -network.net_outflow(value, change))))  # type: ignore[arg-type]
+    @differentiated_by(lambda rates, value, change: solution((rates, -graph.net_outflow(value, change))))  # type: ignore[arg-type]
     def masses(_: Rates) -> Masses:
         return solved.masses[points]
 

@@ -21,9 +21,9 @@ import numpy as np
 from qjax.backend import dual
 from qjax.backend.arrays import xp
 from qjax.backend.dual import Value
-from qjax.backend.engines import tick
 from qjax.backend.shapes import Floats, Series
-from qjax.markov.finite.flow_graph import FlowGraph, Solver
+from qjax.markov.finite.graph import Graph
+from qjax.markov.finite.resolvent import Solver, row_solver, solve_cost
 
 POLES = np.array(
     [
@@ -81,12 +81,11 @@ _real = dual.linear(np.real)
 class _Step:
     """The factors for one length of step. `rates` are those of the moves times that length."""
 
-    graph: FlowGraph
+    graph: Graph
     rates: Series
     solvers: list[Solver]
 
     def through(self, factors: list[Factor], v: Series) -> Series:
-        tick()
         if type(v) is np.ndarray:  # the same, without the calls that would double its time
             for pole, g, c in factors:
                 x = self.solvers[pole](v)
@@ -126,7 +125,7 @@ class PadeSteps:
         error: the estimate so far of Σ weights |error| / Σ weights law. It is infinite once it has given up.
     """
 
-    def __init__(self, graph: FlowGraph, rates: Series, law: Series, weights: Floats, aim: float) -> None:
+    def __init__(self, graph: Graph, rates: Series, law: Series, weights: Floats, aim: float) -> None:
         self._graph, self._rates, self._weights, self._aim = graph, rates, weights, aim
         self._values = dual.plain(rates)[:, 0]
         self._leaving = np.bincount(graph.source, self._values, graph.size)
@@ -159,7 +158,7 @@ class PadeSteps:
         step, law = self._step(length), self.law
         for _ in range(self._count):
             before, law = law, step.through(_STEP, law)
-        self._work += (self._count + 2) * len(POLES) * (self._graph.solve_cost + SOLVE_WORK)
+        self._work += (self._count + 2) * len(POLES) * (solve_cost(self._graph.reversed) + SOLVE_WORK)
         errors, sizes = (self._norms(x) for x in (step.through(_ERROR, before), law))
         # A slope that is no more than rounding, beside what the slopes of the rates could make of it, is not judged.
         rough = self._count * errors[1:] > SLOPE_AIM * sizes[1:] + _EPSILON * sizes[0] * self._moving
@@ -171,8 +170,7 @@ class PadeSteps:
 
     def _factored(self, length: float) -> _Step:
         rates, leaving = self._values * length, self._leaving * length
-        solvers = self._graph.solvers(POLES, rates, leaving)
         # Elimination rounds each diagonal entry, which makes or loses ε of the flow through its state.
-        if _EPSILON * leaving.max() > self._aim * abs(POLES[0]):
-            solvers = [self._graph.refined(*pair, rates) for pair in zip(solvers, POLES, strict=True)]
+        refining = _EPSILON * leaving.max() > self._aim * abs(POLES[0])
+        solvers = [row_solver(self._graph, rates, leaving, pole, refining=refining) for pole in POLES]
         return _Step(self._graph, self._rates * length, solvers)

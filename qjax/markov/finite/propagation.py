@@ -17,11 +17,11 @@ from jaxtyping import Float
 
 from qjax.backend import dual
 from qjax.backend.arrays import at_least_zero, contiguous, scattered, xp
-from qjax.backend.engines import tick
-from qjax.backend.shapes import Floats, Integers, Series
-from qjax.backend.tiles import in_groups
-from qjax.markov.finite.flow_graph import FlowGraph
+from qjax.backend.shapes import Floats, Series
+from qjax.backend.tiles import distinct, in_groups
+from qjax.markov.finite.graph import Graph
 from qjax.markov.finite.pade_steps import PadeSteps
+from qjax.markov.finite.resolvent import solve_cost
 from qjax.markov.finite.uniformization import poisson_weights, stepper, steps_for
 
 STEP_COST = 1500  # what a product with P costs besides its moves, in moves; that is about 3 µs
@@ -64,7 +64,7 @@ class _Carried(NamedTuple):
 
 
 def propagated(
-    graph: FlowGraph, rates: Series, start: Series, times: Series, weights: Floats, aim: Aim, *, discrete: bool = False
+    graph: Graph, rates: Series, start: Series, times: Series, weights: Floats, aim: Aim, *, discrete: bool = False
 ) -> Propagated:
     """From the law `start`, by state and lane, with the `rates` of the graph's own moves.
 
@@ -77,23 +77,16 @@ def propagated(
     if not at[-1] or not len(graph.source):
         found = Propagated(xp.stack([start] * len(at)), np.zeros(start.shape[1]))
     else:
-        costly = RUNS_A_TIME if graph.width is None or graph.width > 1 else 1
-        patience = len(at) * costly * RUN_COST * graph.solve_cost / (STEP_COST + graph.size + len(graph.source))
+        cost = solve_cost(graph.reversed)
+        runs = len(at) * (RUNS_A_TIME if cost > graph.size else 1)
+        patience = runs * RUN_COST * cost / (STEP_COST + graph.size + len(graph.source))
         slow = graph.leaving(dual.plain(rates)).max(axis=0) * at[-1] > max(patience, aim.events)
         method = functools.partial(_by_method, graph, at, aim)
         found = in_groups(method, slow * (1 + distinct(rates, start)), lanes)
     return found._replace(laws=_with_slopes_in_time(graph, rates, found.laws, times))
 
 
-def distinct(*arrays: Series) -> Integers:
-    """For each lane, a number that it shares with those that have the same values in some arrays of rows."""
-    if arrays[0].shape[-1] == 1:
-        return np.zeros(1, int)
-    rows = np.ascontiguousarray(np.concatenate([dual.plain(x) for x in arrays]).T)
-    return np.unique(rows.view(f"V{rows[0].nbytes}")[:, 0], return_inverse=True)[1]
-
-
-def _by_method(graph: FlowGraph, times: Floats, aim: Aim, point: float, lanes: _Carried) -> Propagated:
+def _by_method(graph: Graph, times: Floats, aim: Aim, point: float, lanes: _Carried) -> Propagated:
     if not point:
         return _uniformized(graph, lanes, times, aim)
     steps, laws = PadeSteps(graph, lanes.rates, lanes.start, lanes.weights[:, 0], aim.error), []
@@ -103,7 +96,7 @@ def _by_method(graph: FlowGraph, times: Floats, aim: Aim, point: float, lanes: _
     return Propagated(xp.stack(laws), np.full(lanes.start.shape[1], steps.error))
 
 
-def _uniformized(graph: FlowGraph, lanes: _Carried, times: Floats, aim: Aim) -> Propagated:
+def _uniformized(graph: Graph, lanes: _Carried, times: Floats, aim: Aim) -> Propagated:
     leaving = graph.leaving(lanes.rates)
     rate = np.maximum(dual.plain(leaving).max(axis=0), 1 / times[-1])
     step = stepper(graph.reversed, lanes.rates / rate, 1 - leaving / rate)
@@ -111,7 +104,6 @@ def _uniformized(graph: FlowGraph, lanes: _Carried, times: Floats, aim: Aim) -> 
     counts = steps_for(means[:, -1])
     law, total = contiguous(xp.swapaxes(lanes.start, 0, 1)), xp.zeros(())
     for first in range(0, int(counts.max()), BLOCK):
-        tick()
         block = []
         for _ in range(BLOCK):
             block.append(law)
@@ -132,7 +124,7 @@ def _rounding(steps: Floats) -> Floats:
     return _EPSILON * (4 + steps / 8)
 
 
-def _with_slopes_in_time(graph: FlowGraph, rates: Series, laws: Laws, times: Series) -> Laws:
+def _with_slopes_in_time(graph: Graph, rates: Series, laws: Laws, times: Series) -> Laws:
     """By Taylor's series, which ends, since the changes of the times have no value."""
     if not (order := dual.depth(times)):
         return laws
@@ -145,7 +137,7 @@ def _with_slopes_in_time(graph: FlowGraph, rates: Series, laws: Laws, times: Ser
     return xp.stack(rows)
 
 
-def _in_slots(graph: FlowGraph, lanes: _Carried, times: Floats) -> Propagated:
+def _in_slots(graph: Graph, lanes: _Carried, times: Floats) -> Propagated:
     (size, count), last = lanes.start.shape, times[-1]
     staying = at_least_zero(1 - graph.leaving(lanes.rates))
     stepping, squaring = last * (STEP_COST + size + len(graph.source)), size**3 * np.log2(last + 2) / 16
@@ -161,19 +153,17 @@ def _in_slots(graph: FlowGraph, lanes: _Carried, times: Floats) -> Propagated:
     step, law, rows = stepper(graph.reversed, lanes.rates, staying), contiguous(xp.swapaxes(lanes.start, 0, 1)), []
     for gap in np.diff(times, prepend=0):
         for _ in range(int(gap)):
-            tick()
             law = step(law)
         rows.append(law / xp.sum(law, axis=1)[:, None])
     return Propagated(xp.swapaxes(xp.stack(rows), 1, 2), np.full(count, _rounding(last)))
 
 
-def _by_squaring(graph: FlowGraph, moving: Series, staying: Series, start: Series, times: Floats) -> Laws:
+def _by_squaring(graph: Graph, moving: Series, staying: Series, start: Series, times: Floats) -> Laws:
     """Each power is scaled to rows that add up to 1, or its rounding would double with each product."""
     states, shape = np.arange(graph.size), (graph.size, graph.size, start.shape[1])
     power = scattered([moving, staying], [(graph.source, graph.target), (states, states)], shape)
     power, laws = contiguous(xp.moveaxis(power, -1, 0)), xp.moveaxis(xp.stack([start] * len(times)), -1, 0)
     while times.any():
-        tick()
         times, odd = np.divmod(times, 2)
         laws = xp.where(odd[:, None] == 1, _matmul(laws, power), laws)
         power = _matmul(power, power)

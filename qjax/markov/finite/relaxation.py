@@ -26,8 +26,8 @@ from qjax.backend.loops import iterate, repeat
 from qjax.backend.shapes import Integers, Real
 from qjax.core.progress import progress
 from qjax.markov.finite.anchored import Anchored, by_elimination
+from qjax.markov.finite.graph import Graph, Rates, totals
 from qjax.markov.finite.multifrontal import Sides
-from qjax.markov.finite.network import Network, Rates, totals
 
 DAMPING = 0.9  # below 1, so that a periodic chain settles
 SWEEPS = 16  # in one step of GMRES, whose own work then counts for little
@@ -69,17 +69,17 @@ def _split_totals(terms: Moves, states: Integers, most: Vector) -> tuple[Vector,
 class _AccurateResidual:
     """x Q on NumPy. The flows of the heads cancel exactly, and only what is 2²⁵ times smaller is rounded."""
 
-    def __init__(self, network: Network, rates: Moves, inflow: Callable[[Vector], Vector], leaving: Vector) -> None:
-        self._network, self._inflow, self._leaving, self._heads = network, inflow, leaving, _head(rates)
-        self._inflow_by_tails = network.inflow_matrix(np.asarray(rates - self._heads)).dot
-        coarse, fine = _split_totals(rates, network.sources, leaving)
+    def __init__(self, graph: Graph, rates: Moves, inflow: Callable[[Vector], Vector], leaving: Vector) -> None:
+        self._network, self._inflow, self._leaving, self._heads = graph, inflow, leaving, _head(rates)
+        self._inflow_by_tails = graph.inflow_matrix(np.asarray(rates - self._heads)).dot
+        coarse, fine = _split_totals(rates, graph.source, leaving)
         self._leaving_head = _head(coarse)
         self._leaving_tail = (coarse - self._leaving_head) + fine
 
     def __call__(self, x: Vector, rest: Real) -> Vector:
-        head, network = _head(x), self._network
+        head, graph = _head(x), self._network
         tail = (x - head) + rest
-        coarse, fine = _split_totals(head[network.sources] * self._heads, network.targets, self._inflow(xp.abs(x)))
+        coarse, fine = _split_totals(head[graph.source] * self._heads, graph.target, self._inflow(xp.abs(x)))
         small = (
             fine + self._inflow_by_tails(head) + self._inflow(tail) - head * self._leaving_tail - tail * self._leaving
         )
@@ -95,23 +95,23 @@ def _added(x: Vector, rest: Vector, step: Vector) -> tuple[Vector, Vector]:
 class _Balance:
     """The balance equations at one point."""
 
-    def __init__(self, network: Network, rates: Moves) -> None:
-        self.inflow = self._inflow(network, rates)
-        self.leaving = network.leaving(rates[None])[0]
+    def __init__(self, graph: Graph, rates: Moves) -> None:
+        self.inflow = self._inflow(graph, rates)
+        self.leaving = totals(rates[None], graph.source, graph.size)[0]
         self.pace = xp.where(self.leaving > 0, self.leaving, xp.maximum(self.leaving.max(), 1))
         self._step, self._stay = DAMPING / self.pace, 1 - DAMPING * self.leaving / self.pace
         self._accurate, eps = None, np.finfo(rates.dtype).eps
         if is_direct():
-            self._accurate = _AccurateResidual(network, rates, self.inflow, self.leaving)
+            self._accurate = _AccurateResidual(graph, rates, self.inflow, self.leaving)
             eps *= 2.0 ** (1 - HEAD_BITS)
-        terms = np.bincount(np.concatenate([network.sources, network.targets]), minlength=1).mean()
+        terms = np.bincount(np.concatenate([graph.source, graph.target]), minlength=1).mean()
         self.rounding = float(eps * (2 + np.sqrt(terms)))
 
     @staticmethod
-    def _inflow(network: Network, rates: Array) -> Callable[[Vector], Vector]:
+    def _inflow(graph: Graph, rates: Array) -> Callable[[Vector], Vector]:
         if is_direct():
-            return network.inflow_matrix(np.asarray(rates)).dot
-        return lambda x: network.entering((x[network.sources] * rates)[None])[0]
+            return graph.inflow_matrix(np.asarray(rates)).dot
+        return lambda x: totals((x[graph.source] * rates)[None], graph.target, graph.size)[0]
 
     def swept(self, x: Vector, right: Vector | None = None, count: int = SWEEPS) -> Vector:
         def sweep(_: object, x: Vector) -> Vector:
@@ -169,19 +169,19 @@ def _gmres(operator: Callable[[Vector], Vector], right: Vector, gain: Array) -> 
     return linalg.gmres(wrapped, right, rtol=float(gain), restart=STEPS, maxiter=1)[0]
 
 
-def _aggregated(network: Network, chain: _Balance, rates: Rates) -> Vector:
+def _aggregated(graph: Graph, chain: _Balance, rates: Rates) -> Vector:
     """A first guess. Each coordinate in turn is given the law that it would have, were the rest right given its value.
 
     That moves mass at once over distances which would take sweeps very long.
     """
-    x = xp.ones(network.size)
+    x = xp.ones(graph.size)
     for _ in range(MOST_AGGREGATIONS):
         change = 0.0
-        for values, moves, merged, coarse in network.projections:
+        for values, moves, merged, coarse in graph.projections:
             x = xp.maximum(x / x.sum(), FLOOR**4)
             masses = totals(x[None], values, coarse.size)
-            flows = totals(rates[:, moves] * x[network.sources[moves]], merged, len(coarse.sources))
-            solved = by_elimination(coarse, flows / masses[:, coarse.sources])
+            flows = totals(rates[:, moves] * x[graph.source[moves]], merged, len(coarse.source))
+            solved = by_elimination(coarse, flows / masses[:, coarse.source])
             if np.isfinite(solved.error).all():
                 factors = (solved.masses / solved.masses.sum() / masses)[0]
                 change = max(change, float(xp.abs(factors - 1)[masses[0] > FLOOR].max()))
@@ -192,16 +192,16 @@ def _aggregated(network: Network, chain: _Balance, rates: Rates) -> Vector:
     return x
 
 
-def by_iteration(network: Network, rates: Rates, aim: float, rough: Callable[[Vector], bool]) -> Anchored:
+def by_iteration(graph: Graph, rates: Rates, aim: float, rough: Callable[[Vector], bool]) -> Anchored:
     """At one point. It stops once the bound is below the relative error `aim`, or rounding allows no better.
 
     If a first solution shows that a `rough` one will do, it is returned with a large error and no slopes.
     """
-    chain, states = _Balance(network, rates[0]), xp.arange(network.size)
+    chain, states = _Balance(graph, rates[0]), xp.arange(graph.size)
     if is_direct():
-        start = _aggregated(network, chain, rates)
+        start = _aggregated(graph, chain, rates)
     else:
-        start = chain.swept(1.0 * (states == 0), count=4 * SWEEPS + int(np.ptp(network.coordinates, axis=1).sum()))
+        start = chain.swept(1.0 * (states == 0), count=4 * SWEEPS + int(np.ptp(graph.coordinates, axis=1).sum()))
     x = chain.refined(start, None, lambda x: np.finfo(rates.dtype).eps ** 0.4 * chain.flows(x)).x
     if is_direct() and rough(x):
         masses = x[None]

@@ -1,154 +1,150 @@
-"""Solving (s − Q) x = b, for the generator Q of a chain that ends, in the direct engine.
+"""Solving (s − Q) x = b and x (s − Q) = b, for the generator Q of a finite chain, in the direct engine.
 
-Q is a plain table of moves. Its states are put in an order that makes it banded, if there is one, and LAPACK factors
-many copies as one band; otherwise SuperLU factors each. Elimination loses digits when rates are stiff, so the solution
-is refined. The residual is b − (s + exits) x − Σⱼ qᵢⱼ (xᵢ − xⱼ), in which fast moves cancel before they are rounded.
+If the states have an order that makes Q banded, LAPACK factors many copies as one band; otherwise SuperLU factors each.
+Elimination loses digits when rates are stiff, so a solution is refined, by a residual in which the fast moves cancel
+before they are rounded.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qjax.backend import dual
-from qjax.backend.engines import tick
-from qjax.backend.shapes import Flags, Integers, Series
+from qjax.backend.shapes import Floats, Series
+from qjax.markov.finite.graph import Band, Graph, sparse_matrix
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-WIDEST_BAND = 48  # diagonals on each side; beyond, SuperLU's fill is the smaller
 MOST_REFINEMENTS = 12  # each gains the digits that elimination kept
 REFINED = 1e-9  # after a correction so small, the next would be lost in rounding
+FILL = 0.4  # times √states: what SuperLU's solve costs a state, in those of a tridiagonal one, on a plane grid of 10⁴
 
-Factors = Callable[[np.ndarray], np.ndarray]  # from b to x, both by state and copy
-
-
-def sparse_matrix(values: np.ndarray, rows: Integers, columns: Integers, shape: tuple[int, int]) -> "csr_array":
-    """Entries at the same place add up."""
-    from scipy.sparse import csr_array
-
-    return csr_array((values, (rows, columns)), shape=shape)
+Solver = Callable[[np.ndarray], np.ndarray]  # from b to x, by state, and by copy or by side
 
 
-@dual.linear
-def mapped(x: np.ndarray, matrix: "csr_array") -> np.ndarray:
-    """`matrix @ x`, for a matrix of constants."""
-    return matrix @ x
+def factored(graph: Graph, rates: np.ndarray, diagonal: np.ndarray) -> Solver:
+    """For the matrices that have this `diagonal`, by state and copy, and minus the `rates` off it.
+
+    Each copy takes one side. A single copy takes any number.
+    """
+    simple, adding = graph.merged
+    rates = rates if adding is None else adding @ rates
+    return (
+        _by_superlu(simple, rates, diagonal) if graph.band is None else _by_bands(simple, graph.band, rates, diagonal)
+    )
 
 
-@dataclass(frozen=True, eq=False)
-class MoveGraph:
-    """The moves between `size` states, without their rates. No two are alike, and none leads to its own state."""
+def solve_cost(graph: Graph) -> int:
+    """Of one side, with its share of the factoring, in states of a tridiagonal solve."""
+    if graph.band is None:
+        return int(FILL * graph.size**1.5)
+    width = max(graph.band.below, graph.band.above)
+    return int(graph.size * (1 if width <= 1 else 2 + width**2 / 20))  # as timed with LAPACK
 
-    size: int
-    source: Integers
-    target: Integers
 
-    @functools.cached_property
-    def by_source(self) -> "csr_array":
-        """The matrix that adds up the moves out of each state."""
-        count = len(self.source)
-        return sparse_matrix(np.ones(count), self.source, np.arange(count), (self.size, count))
+def refined(solve: Solver, residual: Solver, b: np.ndarray, negligible: Floats | float = 0.0) -> np.ndarray:
+    """`solve(b)`, corrected until it settles, or changes by what is `negligible`. It is NaN where it does not."""
+    x = solve(b)
+    rough = np.ones(x.shape[-1], bool)
+    for _ in range(MOST_REFINEMENTS):
+        correction = solve(residual(x))
+        x = np.where(rough, x + correction, x)
+        if not (rough := rough & (abs(correction).max(axis=0) > negligible + REFINED * abs(x).max(axis=0))).any():
+            break
+    return np.where(rough, np.nan, x)
 
-    @functools.cached_property
-    def band(self) -> tuple[Integers, int, int] | None:
-        """Each state's place in a banded order, and the numbers of diagonals below and above; or None."""
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        links = sparse_matrix(np.ones(len(self.source)), self.source, self.target, (self.size, self.size))
-        place = np.argsort(reverse_cuthill_mckee(links))
-        offsets = place[self.source] - place[self.target]
-        below, above = int(offsets.max(initial=0)), int(-offsets.min(initial=0))
-        return (place, below, above) if max(below, above) <= WIDEST_BAND else None
+def row_solver(graph: Graph, rates: Floats, leaving: Floats, s: complex, *, refining: bool) -> Solver:
+    """From rows b to x with x (s − Q) = b, at one point. `leaving` is each state's total rate."""
+    solve = factored(graph.reversed, rates[:, None], (leaving + s)[:, None])
 
-    @functools.lru_cache(maxsize=16)  # noqa: B019
-    def first(self, size: int) -> tuple["MoveGraph", Flags]:
-        """The graph of its first states, and which moves that has."""
-        kept = (self.source < size) & (self.target < size)
-        return MoveGraph(size, self.source[kept], self.target[kept]), kept
+    def carefully(b: np.ndarray) -> np.ndarray:
+        def residual(x: np.ndarray) -> np.ndarray:
+            """Each flow is split into a part on a coarse grid, whose sums are exact, and a small rest."""
+            flows = x[graph.source] * rates[:, None]
+            grid = (4 + 4j) * np.abs(flows).sum(axis=0)
+            coarse = (flows + grid) - grid
+            return b - s * x + graph.incidence @ coarse + graph.incidence @ (flows - coarse)
+
+        return refined(solve, residual, b, 10 * REFINED * np.abs(b).max(axis=0) / abs(s))  # b / s bounds the whole law
+
+    return carefully if refining else solve
 
 
 @dataclass(frozen=True)
 class Resolvent:
     """(s − Q)⁻¹ for some copies of a chain, along the last axis. `leaving` is s plus each state's rate of ending."""
 
-    graph: MoveGraph
+    graph: Graph
     rates: Series
     leaving: Series
-    factors: Factors
+    solve: Solver
 
     @classmethod
-    def of(cls, graph: MoveGraph, rates: Series, leaving: Series) -> "Resolvent":
-        diagonal = dual.plain(leaving) + graph.by_source @ dual.plain(rates)
+    def of(cls, graph: Graph, rates: Series, leaving: Series) -> "Resolvent":
+        diagonal = dual.plain(leaving) + graph.leaving(dual.plain(rates))
         usable = np.isfinite(diagonal).all(axis=0)  # or a NaN would spread to the other copies
-        factor = _by_bands if graph.band else _by_superlu
-        factors = factor(graph, np.where(usable, dual.plain(rates), 0), np.where(usable, diagonal, 1))
-        return cls(graph, rates, leaving, factors)
+        solve = factored(graph, np.where(usable, dual.plain(rates), 0), np.where(usable, diagonal, 1))
+
+        def where_finite(b: np.ndarray) -> np.ndarray:
+            finite = np.isfinite(b).all(axis=0)
+            return np.where(finite, solve(np.where(finite, b, 0)), np.nan)
+
+        return cls(graph, rates, leaving, where_finite)
 
     def __call__(self, b: Series) -> Series:
         """It is NaN in a copy that rounding defeats. The slopes come from the equation."""
         if not (tag := dual.outermost([b, self.rates, self.leaving])):
-            return self._refined(b)
+            return refined(self.solve, lambda x: self._residual(b, x), dual.broadcast_to(b, self.leaving.shape))  # type: ignore[arg-type, return-value]
         inner = replace(self, rates=dual.parts(self.rates, tag)[0], leaving=dual.parts(self.leaving, tag)[0])
         x = inner(dual.parts(b, tag)[0])
         return dual.Dual(x, inner(dual.filled_parts(self._residual(b, x), tag)[1]), tag)  # type: ignore[return-value]
 
     def _residual(self, b: Series, x: Series) -> Series:
-        flows = self.rates * (x[self.graph.source] - x[self.graph.target])
-        return b - self.leaving * x - mapped(flows, self.graph.by_source)
-
-    def _refined(self, b: Series) -> Series:
-        def solve(right: Series) -> np.ndarray:
-            usable = np.isfinite(right).all(axis=0)
-            return np.where(usable, self.factors(np.where(usable, right, 0)), np.nan)
-
-        x = solve(dual.broadcast_to(b, self.leaving.shape))
-        rough = np.ones(x.shape[-1], bool)
-        for _ in range(MOST_REFINEMENTS):
-            tick()
-            correction = solve(self._residual(b, x))  # type: ignore[arg-type]
-            x = np.where(rough, x + correction, x)
-            if not (rough := rough & (abs(correction).max(axis=0) > REFINED * abs(x).max(axis=0))).any():
-                break
-        return np.where(rough, np.nan, x)  # type: ignore[return-value]
+        """b − (s + exits) x − Σⱼ qᵢⱼ (xᵢ − xⱼ)."""
+        return b - self.leaving * x - self.graph.leaving(self.rates * (x[self.graph.source] - x[self.graph.target]))
 
 
-def _by_bands(graph: MoveGraph, rates: np.ndarray, diagonal: np.ndarray) -> Factors:
+def _by_bands(graph: Graph, layout: Band, rates: np.ndarray, diagonal: np.ndarray) -> Solver:
     from scipy.linalg.lapack import get_lapack_funcs
 
-    assert graph.band is not None
-    (place, below, above), copies = graph.band, diagonal.shape[1]
+    (place, below, above), copies = layout, diagonal.shape[1]
     middle, order = below + above, np.argsort(place)
     band = np.zeros((copies, graph.size, middle + below + 1), diagonal.dtype)
     band[:, place, middle] = diagonal.T
     band[:, place[graph.target], middle + place[graph.source] - place[graph.target]] = -rates.T
-    factor, substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
-    factors, pivots, _ = factor(band.reshape(copies * graph.size, -1).T, below, above, overwrite_ab=True)
-    factors[middle, factors[middle] == 0] = 1  # such a copy is singular, and its refinement will not settle
+    band = band.reshape(copies * graph.size, -1).T
+    if below == above == 1 and band.shape[1] > 2:  # LAPACK's routines for three diagonals are thrice as quick
+        factor, substitute = get_lapack_funcs(("gttrf", "gttrs"), (band,))
+        *factors, _ = factor(band[3, :-1], band[2], band[1, 1:])
+        pivots, settings = factors[1], {}
+    else:
+        factor, substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
+        lu, swaps, _ = factor(band, below, above, overwrite_ab=True)
+        factors, pivots, settings = [lu, below, above], lu[middle], {"ipiv": swaps}
+    pivots[pivots == 0] = 1  # such a copy is singular, and its refinement will not settle
 
-    def solve(b: np.ndarray) -> np.ndarray:
-        x = substitute(factors, below, above, b[order].T.reshape(-1), pivots)[0]
-        return x.reshape(copies, graph.size).T[place]
+    if copies > 1:
+        return lambda b: substitute(*factors, b[order].T.ravel(), **settings)[0].reshape(copies, -1).T[place]
+    if (place == np.arange(graph.size)).all():
+        return lambda b: substitute(*factors, b, **settings)[0]
+    return lambda b: substitute(*factors, b[order], **settings)[0][place]
 
-    return solve
 
-
-def _by_superlu(graph: MoveGraph, rates: np.ndarray, diagonal: np.ndarray) -> Factors:
+def _by_superlu(graph: Graph, rates: np.ndarray, diagonal: np.ndarray) -> Solver:
     from scipy.sparse.linalg import splu
 
     states, rates = np.arange(graph.size), np.broadcast_to(rates, (len(rates), diagonal.shape[1]))
     places = np.concatenate([graph.source, states]), np.concatenate([graph.target, states])
 
-    def factored(copy: int) -> Factors:
-        tick()
+    def of_copy(copy: int) -> Solver:
         matrix = sparse_matrix(np.concatenate([-rates[:, copy], diagonal[:, copy]]), *places, (graph.size,) * 2)
         try:
-            return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+            factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         except RuntimeError:  # it is singular
             return lambda b: b + np.nan
+        return lambda b: factors.solve(b.astype(matrix.dtype, copy=False))
 
-    solvers = list(map(factored, range(diagonal.shape[1])))
+    solvers = list(map(of_copy, range(diagonal.shape[1])))
+    if len(solvers) == 1:
+        return solvers[0]
     return lambda b: np.stack([solve(x) for solve, x in zip(solvers, b.T, strict=True)], axis=1)

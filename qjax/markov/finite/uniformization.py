@@ -14,7 +14,7 @@ import numpy as np
 from qjax.backend import dual
 from qjax.backend.arrays import xp
 from qjax.backend.shapes import Floats, Series
-from qjax.markov.finite.resolvent import MoveGraph, sparse_matrix
+from qjax.markov.finite.graph import Graph, sparse_matrix
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -33,7 +33,7 @@ def poisson_weights(mean: Series, low: int, high: int) -> Series:
     return xp.exp(k * xp.log(mean) - mean - gammaln(k + 1))
 
 
-def stepper(graph: MoveGraph, moving: Series, staying: Series) -> Callable[[Series], Series]:
+def stepper(graph: Graph, moving: Series, staying: Series) -> Callable[[Series], Series]:
     """v ↦ P v, from the probabilities of P's moves and of its diagonal. Each v is by lane, and then by state."""
     lanes, size = staying.shape[-1], graph.size
     firsts, states = size * np.arange(lanes), np.arange(size)

@@ -17,7 +17,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax.backend.arrays import is_direct, stop_gradient, xp
-from qjax.backend.engines import tick
 from qjax.backend.shapes import Lanes, Scalar
 from qjax.markov.qbd.blocks import Blocks
 from qjax.markov.qbd.odd_even import Weights
@@ -83,7 +82,6 @@ def _scan(
         return lax.scan(step, state, items, reverse=reverse)  # type: ignore[arg-type]
     order, results = -1 if reverse else 1, []
     for item in items[::order]:
-        tick()
         state, result = step(state, item)
         results.append(result)
     return state, results[::order]

@@ -24,7 +24,6 @@ from jax import Array
 from jaxtyping import Float
 
 from qjax.backend.arrays import contiguous, is_small, product, stop_gradient, xp
-from qjax.backend.engines import tick
 from qjax.backend.shapes import Integers, Series, Squares
 from qjax.backend.tiles import in_groups
 from qjax.numerics.dense import Dense
@@ -117,7 +116,6 @@ def _closed(stack: Stack, returns: Callable[[Squares], Squares]) -> Stack:
 
 def _solve(stack: Stack, first: Series | None, states: Sequence[int]) -> _Solved:
     """The weights that follow from those of the `first` level. With none, the stack is the whole chain."""
-    tick()
     if stack.up.shape[2] <= FEW_LEVELS:
         return _by_levels(stack, first, states)
     leaving = np.stack([xp.sum(stop_gradient(block), axis=1) for block in (stack.down, stack.up)])
@@ -160,7 +158,6 @@ def _by_levels(stack: Stack, first: Series | None, states: Sequence[int]) -> _So
     """Rₙ = upₙ₋₁ (−Uₙ)⁻¹ and Uₙ₋₁ = localₙ₋₁ + Rₙ downₙ from the top down, and then πₙ = πₙ₋₁ Rₙ."""
     U, ratios = stack.local[:, :, -1], []
     for n in range(stack.up.shape[2] - 1, 0, -1):
-        tick()
         down = stack.down[:, :, n]
         ratios.append(R := product(stack.up[:, :, n - 1], times_before_exit(U, xp.sum(down, axis=1))))
         U = stack.local[:, :, n - 1] + product(R, down)

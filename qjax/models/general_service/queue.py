@@ -15,8 +15,8 @@ from qjax.core.distributions.times import Exponential, Gamma, PhasedLaw, TimeLaw
 from qjax.core.distributions.two_moments import TwoMoments, with_its_phases
 from qjax.core.kinds import Count, Kind, Padded, PositiveRate
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, with_customer_measures
-from qjax.core.model import declares_method
 from qjax.core.record import about
+from qjax.core.solvable import declares_method
 from qjax.core.survival import Survival
 from qjax.models.general_service.embedded import Embedded, TimeWeights
 from qjax.models.general_service.times import single_server_time

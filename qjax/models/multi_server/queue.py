@@ -4,7 +4,6 @@ import math
 from typing import Annotated, Any, ClassVar
 
 from qjax.analysis.transient.evolving import Evolving
-from qjax.analysis.transient.level_dynamics import ErlangDynamics
 from qjax.backend.arrays import epsilon, stop_gradient, xp
 from qjax.backend.derivatives import by_forward_jacobian
 from qjax.backend.loops import iterate
@@ -12,9 +11,10 @@ from qjax.backend.shapes import Lanes, Mask, Series
 from qjax.core.customer_times import CustomerTime
 from qjax.core.kinds import Count, Interval, Kind, PositiveRate, Rate
 from qjax.core.measures import COMMON_MEASURES, Estimate, with_customer_measures
-from qjax.core.model import declares_method
 from qjax.core.record import about
+from qjax.core.solvable import declares_method
 from qjax.core.survival import Survival
+from qjax.models.multi_server.dynamics import ErlangDynamics
 from qjax.models.multi_server.steady_state import LONGEST_LINE, Erlang, Free, Line, free_levels, waiting_line
 from qjax.models.multi_server.times import ErlangTime
 from qjax.numerics.series import products

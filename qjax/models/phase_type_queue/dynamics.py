@@ -6,30 +6,19 @@ A state is the number present, the phase of the arrivals, and the servers in eac
 import functools
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
+from jax import Array
 
-from qjax.analysis.transient.dynamics import (
-    Condition,
-    Cuts,
-    Dynamics,
-    Path,
-    Region,
-    RegionValues,
-    StateLaw,
-    flow,
-    mean,
-    size_measures,
-)
+from qjax.analysis.transient.dynamics import Condition, Dynamics, StateLaw, size_measures
 from qjax.analysis.transient.level_dynamics import named_state, passing
 from qjax.backend.arrays import xp
-from qjax.backend.shapes import Flags, Integers, Series
+from qjax.backend.caches import kept
+from qjax.backend.shapes import Flags, Lanes, Series
 from qjax.core.measures import Measures
 from qjax.rules.blocks.listed import Rule
-from qjax.rules.chain.table import MOST_MOVES
-from qjax.rules.system.exploration import TooManyStates
-from qjax.rules.system.variables import Positions
+from qjax.rules.table import MOST_MOVES, Positions, Probabilities, Table, TableValues, Truncation, mean, require_at_most
 
 
 class Station(Hashable, Protocol):
@@ -42,16 +31,6 @@ class Station(Hashable, Protocol):
     def phases(self) -> list[tuple[int, ...]]: ...
 
     def rules(self, phase: tuple[int, ...]) -> Iterator[Rule]: ...
-
-
-class _Listed(NamedTuple):
-    """For each move, its two elementary rates and its whole multiple of them; and which moves are of each sort."""
-
-    first: Integers
-    second: Integers
-    times: Integers
-    arrivals: Integers
-    services: Integers
 
 
 @dataclass
@@ -67,7 +46,7 @@ class StationDynamics(Dynamics):
     family = "station"
 
     def __post_init__(self) -> None:
-        self.outline = self.station, self.capacity
+        self.outline, self.inputs, self.lanes = (self.station, self.capacity), [self.rates], self.rates[0]
 
     def initial(self, state: object) -> StateLaw:
         """Given only a level, the gap and every service have just begun."""
@@ -98,30 +77,26 @@ class StationDynamics(Dynamics):
         chances = [xp.where(starts, chance, float(k == 0)) for k, chance in enumerate(self.service)]
         return _spread(law, +1, chances)
 
-    def region(self, cuts: Cuts, starts: Positions) -> Region:
-        return _listed_region(self.station, self.capacity, int(min(cuts[0], max(self.capacity, starts[0].max()))))
+    def table(self, truncation: Truncation, starts: Positions) -> Table:
+        return _table(self.station, self.capacity, int(min(truncation[0], max(self.capacity, starts[0].max()))))
 
-    def values(self, region: Region) -> RegionValues:
-        first, second, times, *_ = region.table
-        return RegionValues(self.rates[first] * self.rates[second] * times[:, None])
-
-    def measures(self, region: Region, values: RegionValues, path: Path) -> Measures:
-        n, servers, arrivals = region.sizes, self.station.servers, region.table.arrivals
-        found = n[region.source[arrivals]]
+    def measures(self, table: Table, values: TableValues, p: Probabilities) -> Measures:
+        n, servers, arrivals = table.sizes, self.station.servers, table.flows["arrival"]
+        found = n[table.source[arrivals]]
         kinds = found < servers, (found >= servers) & (found < self.capacity), found >= self.capacity
-        at_once, delayed, blocked = (flow(path, region, values.rates, arrivals[kind]) for kind in kinds)
+        at_once, delayed, blocked = (table.flow(arrivals[kind], values.rates, p) for kind in kinds)
         offered = at_once + delayed + blocked
         arriving, offered = offered > 0, xp.where(offered > 0, offered, 1.0)
-        return size_measures(path, n) | {
-            "prob_busy": mean(path, n > 0),
-            "mean_in_queue": mean(path, np.maximum(n - servers, 0)),
-            "throughput": flow(path, region, values.rates, region.table.services),
+        return size_measures(table, p) | {
+            "prob_busy": mean(p, n > 0),
+            "mean_in_queue": mean(p, np.maximum(n - servers, 0)),
+            "throughput": table.flow(table.flows["served"], values.rates, p),
             "balk_rate": 0 * offered,
             "abandon_rate": 0 * offered,
-            "utilization": mean(path, np.minimum(n, servers) / servers),
+            "utilization": mean(p, np.minimum(n, servers) / servers),
             # If nobody can arrive at an instant, these are of one who came all the same.
-            "prob_wait": xp.where(arriving, delayed / offered, mean(path, (n >= servers) & (n < self.capacity))),
-            "prob_full": xp.where(arriving, blocked / offered, mean(path, n >= self.capacity)),
+            "prob_wait": xp.where(arriving, delayed / offered, mean(p, (n >= servers) & (n < self.capacity))),
+            "prob_full": xp.where(arriving, blocked / offered, mean(p, n >= self.capacity)),
             "block_rate": blocked,
         }
 
@@ -142,27 +117,35 @@ def _spread(law: StateLaw, change: int, chances: Sequence[Series | np.ndarray]) 
     return StateLaw(np.hstack(states), xp.concatenate([law.p * chance for chance in chances])).held().merged()
 
 
-@functools.lru_cache(maxsize=16)
-def _listed_region(station: Station, capacity: float, top: int) -> Region:
-    phases = np.array(station.phases)
-    numbers: dict[Hashable, int] = {phase: i for i, phase in enumerate(station.phases)}
-    rows = [
-        (i, numbers[x.target], x.low, min(x.high, top + 1), x.step, *x.factors, x.times, x.slope)
-        for i, phase in enumerate(station.phases)
-        for x in station.rules(phase)
-        if x.low < min(x.high, top + 1)
-    ]
-    counts = [int(row[3] - row[2]) for row in rows]
-    if sum(counts) > MOST_MOVES:
-        raise TooManyStates(f"the queue needs more than {MOST_MOVES:,} moves, which is the limit")
-    source, target, low, _, step, first, second, times, slope = np.array(rows, int).repeat(counts, axis=0).T
-    n = low + np.arange(len(low)) - (np.cumsum(counts) - counts).repeat(counts)
-    after = np.where((step > 0) & (n >= capacity), n, n + step)
+class _StationTable(Table):
+    """The rate of a move is a whole multiple of the product of two elementary rates."""
 
-    exists = np.arange(top + 1)[:, None] >= phases[:, 1:].sum(axis=1)
-    places, (levels, phase) = np.where(exists, exists.cumsum().reshape(exists.shape) - 1, -1), np.nonzero(exists)
-    source, target = places[n, source], places[np.minimum(after, top), target]
-    listed = _Listed(first, second, times + slope * n, np.flatnonzero(step > 0), np.flatnonzero(step < 0))
-    states, overflows = np.vstack([levels, phases[phase].T]), (np.flatnonzero(after > top),)
-    target[target < 0] = source[target < 0]
-    return Region(states, source, target, overflows, levels.astype(float), listed)
+    def __init__(self, station: Station, capacity: float, top: int) -> None:
+        phases = np.array(station.phases)
+        numbers: dict[Hashable, int] = {phase: i for i, phase in enumerate(station.phases)}
+        rows = [
+            (i, numbers[x.target], x.low, min(x.high, top + 1), x.step, *x.factors, x.times, x.slope)
+            for i, phase in enumerate(station.phases)
+            for x in station.rules(phase)
+            if x.low < min(x.high, top + 1)
+        ]
+        counts = [int(row[3] - row[2]) for row in rows]
+        require_at_most(sum(counts), MOST_MOVES, "moves")
+        source, target, low, _, step, *self._factors, times, slope = np.array(rows, int).repeat(counts, axis=0).T
+        n = low + np.arange(len(low)) - (np.cumsum(counts) - counts).repeat(counts)
+        after, self._times = np.where((step > 0) & (n >= capacity), n, n + step), times + slope * n
+
+        exists = np.arange(top + 1)[:, None] >= phases[:, 1:].sum(axis=1)
+        places, (levels, phase) = np.where(exists, exists.cumsum().reshape(exists.shape) - 1, -1), np.nonzero(exists)
+        self.source, target = places[n, source], places[np.minimum(after, top), target]
+        self.target = np.where(target < 0, self.source, target)
+        self.states, self.sizes = np.vstack([levels, phases[phase].T]), levels.astype(float)
+        self.flows = {"arrival": np.flatnonzero(step > 0), "served": np.flatnonzero(step < 0)}
+        self.overflows = {0: np.flatnonzero(after > top)}
+
+    def values(self, inputs: Sequence[Array], lanes: Lanes) -> TableValues:
+        (elementary,), (first, second) = inputs, self._factors
+        return TableValues(elementary[first] * elementary[second] * self._times[:, None], {})
+
+
+_table = kept(_StationTable)

@@ -22,7 +22,7 @@ class _Run(NamedTuple):
     moves: list[tuple[Transition, Real]]
 
 
-class Table:
+class BlockStack:
     """The states from level `low` up to, but not including, `high`: their moves, with rates, and their rewards.
 
     Attributes:

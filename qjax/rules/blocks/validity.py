@@ -28,8 +28,8 @@ def are_allowed(piece: Piece, values: Sequence[Real], structure: Structure, like
     return every(tests)
 
 
-def raise_for_bad_rates(structure: Structure, given: Sequence[Array]) -> None:
-    """Raise a `ValueError` for the lowest state whose rates are not allowed, given a chain's leaves at one point."""
+def rate_fault(structure: Structure, given: Sequence[Array]) -> ValueError | None:
+    """That of the lowest state whose rates are not allowed, given a chain's leaves at one point."""
     leaves, faults = [np.asarray(x, float) for x in given], []
     with on_numpy():
         for piece in structure.pieces:
@@ -37,12 +37,12 @@ def raise_for_bad_rates(structure: Structure, given: Sequence[Array]) -> None:
             allowed = are_allowed(piece, piece.values(leaves, levels), structure, levels)  # type: ignore[arg-type]
             faults += [(int(n), piece) for n in levels[~np.broadcast_to(allowed, levels.shape)][:1]]
         if not faults:
-            return
+            return None
         n, piece = min(faults, key=lambda fault: fault[0])
         values = [float(x) for x in piece.values(leaves, n)]  # type: ignore[arg-type]
     state, word = name_state(n, structure.phases[piece.phase]), "probability" if structure.discrete else "rate"
     for move in piece.moves:
         if values[move.rate] < 0:
-            raise ValueError(f"in {state}, {move.rule} gives the negative {word} {values[move.rate]:.6g}")
+            return ValueError(f"in {state}, {move.rule} gives the negative {word} {values[move.rate]:.6g}")
     shares = " and ".join(f"{values[move.rate]:.6g} from {move.rule}" for move in piece.moves)
-    raise ValueError(f"in {state}, the probabilities add up to more than 1: {shares}")
+    return ValueError(f"in {state}, the probabilities add up to more than 1: {shares}")

@@ -4,31 +4,25 @@ Moves are those of the rules as written, long jumps and all. It is for the direc
 """
 
 import functools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, NoReturn
+from collections.abc import Sequence
+from typing import NoReturn
 
 import numpy as np
 
-from qjax.backend.arrays import on_numpy, scattered, xp
-from qjax.backend.shapes import Flags, Integers, Series
+from qjax.backend.arrays import on_numpy, xp
+from qjax.backend.caches import kept
+from qjax.backend.shapes import Flags, Series
 from qjax.rules.blocks.piecewise import PiecewiseLevels
 from qjax.rules.chain.cross_check import arbitrary
 from qjax.rules.chain.declaration import SERVED, WAITING
 from qjax.rules.chain.discipline import POOLS
-from qjax.rules.chain.pieces import Piece, Transition, name_state
+from qjax.rules.chain.expansion import Expansion
+from qjax.rules.chain.pieces import name_state
 from qjax.rules.chain.structure import Structure
 
 IN_SERVICE, ANYONE, FIRST, LAST = map(POOLS.index, ("in_service", "anyone", "first", "last"))
 NOBODY = -1
 ALIKE = 1e-9  # relative; rates that are nearer are one formula, but for rounding
-
-
-class _Numbered(NamedTuple):
-    """A piece at those of its levels that hold probability, and the numbers of those states."""
-
-    piece: Piece
-    n: Integers
-    states: Integers
 
 
 class Census:
@@ -49,19 +43,19 @@ class Census:
         self.phase, self.n = np.nonzero(held)
         numbers = np.full((len(held), high + 1), -1)
         numbers[self.phase, self.n] = np.arange(len(self.n))
-        self._stretches = list(_stretches(structure.written, numbers))
-        self._settled = numbers[list(structure.settles_in)]
-        self._moves = [(stretch, move) for stretch in self._stretches for move in stretch.piece.moves]
-        self._firsts = np.cumsum([0, *(len(stretch.n) for stretch, _ in self._moves)])
+        self._written, self._settled = Expansion(structure.written, numbers.T), numbers[list(structure.settles_in)]
         inputs = next(piece.program.inputs for piece in structure.written if piece.program)
         leaves = [arbitrary(kind.shape, i) for i, kind in enumerate(inputs[:-1])]
         with on_numpy():
-            values = [x.piece.values(leaves, x.n[:, None].astype(float)) for x in self._stretches]  # type: ignore[arg-type]
+            values = self._written.values(leaves)
             self._count_customers(values)
             self._count_moves()
-            by_move = [own[move.rate] for x, own in zip(self._stretches, values, strict=True) for move in x.piece.moves]
-            self._require_fit(rates := self._joined(by_move, 1))
+            self._require_fit(rates := self._written.rates(values, 1))
         self._arbitrary_rates = rates[:, 0]
+
+    @property
+    def nbytes(self) -> int:
+        return 64 * len(self.n) + 80 * len(self.source)
 
     @functools.cached_property
     def service_by_phase(self) -> str:
@@ -76,18 +70,14 @@ class Census:
 
     def rates(self, levels: PiecewiseLevels) -> Series:
         """Of each move, in the lanes of a chain."""
-        values = ((x.piece, levels.values(x.piece, x.n[:, None].astype(float))) for x in self._stretches)  # type: ignore[arg-type]
-        rates = self._joined([rate for pair in values for _, rate in levels.moves(*pair)], len(levels.lanes))
+        values = ((run.piece, levels.values(run.piece, run.levels)) for run in self._written.runs)
+        rates = self._written.joined([rate for pair in values for _, rate in levels.moves(*pair)], len(levels.lanes))
         self._require_fit(rates)
         return rates
 
-    def _joined(self, rates: Sequence[Series | float], lanes: int) -> Series:
-        places = [(slice(*self._firsts[i : i + 2]),) for i in range(len(rates))]
-        return scattered(rates, places, (self._firsts[-1], lanes))
-
     def _count_customers(self, values: Sequence[Sequence[Series | float]]) -> None:
         present, waiting, self.timed = (np.zeros(len(self.n), kind) for kind in (int, float, bool))
-        for (piece, n, states), own in zip(self._stretches, values, strict=True):
+        for (piece, n, states), own in zip(self._written.runs, values, strict=True):
             if piece.present:
                 if piece.reads_parameters(term := dict(piece.expectations)[WAITING]):
                     state = self._name(states[0])
@@ -104,18 +94,16 @@ class Census:
         self.present, self.serving = present[settled], serving[settled].astype(int)
 
     def _count_moves(self) -> None:
-        pools = {name: POOLS.index(pool) for name, pool in self.discipline.leavers}
-        columns = [np.zeros((5, 0), int)]
-        for (_, n, states), move in self._moves:
-            level, pool = np.clip(move.level + n * move.relative, -1, self.high), pools.get(move.flow or "", NOBODY)
-            row = states, self._settled[move.target, level], level, pool, move.flow == SERVED
-            columns.append(np.stack(np.broadcast_arrays(*row)))
-        self.source, self.target, level, self.pool, served = np.concatenate(columns, axis=1)
+        self.source, level, phase = self._written.columns()
+        level, self.pool = np.clip(level, -1, self.high), np.full(len(level), NOBODY)
+        self.target = self._settled[phase, level]
+        for name, pool in self.discipline.leavers:
+            self.pool[self._written.named(name)] = POOLS.index(pool)
         inside, present, serving = self.target >= 0, self.present[self.source], self.serving[self.source]
         rise = np.where(inside, self.present[self.target] - present, 0)
         # In one slot, a customer may leave and another come.
         self.leaving = np.where(inside & (self.pool != NOBODY), np.maximum(-rise, int(self.structure.discrete)), 0)
-        self.arriving, self.served = np.maximum(rise + self.leaving, 0), served == 1
+        self.arriving, self.served = np.maximum(rise + self.leaving, 0), self._written.named(SERVED)
         self._room = np.select([self.pool == IN_SERVICE, self.pool == ANYONE], [serving, present], present - serving)
         unnamed = (self.pool == NOBODY) & (rise < 0)
         self._misfit = inside & (unnamed | ((self.pool != NOBODY) & (self.leaving == 0)) | (self.leaving > self._room))
@@ -129,7 +117,7 @@ class Census:
             self._refuse(wrong[np.argmin(self.n[self.source[wrong]])])
 
     def _refuse(self, i: int) -> NoReturn:
-        move: Transition = self._moves[np.searchsorted(self._firsts, i, "right") - 1][1]
+        move = self._written.move(i)
         before, after = self.present[self.source[i]], self.present[self.target[i]]
         pools = ", ".join(f'"{pool}"' for pool in POOLS)
         if self.pool[i] == NOBODY:
@@ -153,11 +141,4 @@ class Census:
         return name_state(self.n[state], self.structure.phases[self.phase[state]])
 
 
-census_of = functools.lru_cache(maxsize=32)(Census)
-
-
-def _stretches(pieces: Sequence[Piece], numbers: Integers) -> Iterator[_Numbered]:
-    for piece in pieces:
-        states = numbers[piece.phase, piece.low : int(min(piece.high, numbers.shape[1]))]
-        if (held := np.flatnonzero(states >= 0)).size:
-            yield _Numbered(piece, piece.low + held, states[held])
+census_of = kept(Census)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.backend.shapes import Flags, Integers
+from qjax.backend.shapes import Flags
 from qjax.core.names import PastLimit
 from qjax.markov.reachability import classes_of, reached_from
+from qjax.rules.chain.expansion import edges
 from qjax.rules.chain.pieces import Piece, StateNamer
 
 MAX_STATES = 20_000_000  # the search then takes some seconds, and a gigabyte or two
@@ -35,7 +36,7 @@ def support(pieces: Sequence[Piece], phases: int, name: StateNamer) -> Support:
             f"{MAX_STATES:,} states, the limit"
         )
     size = levels * phases
-    sources, targets = _edges(pieces, phases, levels)
+    sources, targets = edges(pieces, phases, levels)
     reached = reached_from(0, size, sources, targets)
     _raise_faults(pieces, reached.reshape(levels, phases), name)
 
@@ -61,16 +62,6 @@ def support(pieces: Sequence[Piece], phases: int, name: StateNamer) -> Support:
         )
     states = (labels == labels[home]).reshape(levels, phases)
     return Support(states[:half], finite=not states[half - 1 :].any(), recurrent=True)
-
-
-def _edges(pieces: Iterable[Piece], phases: int, levels: int) -> tuple[Integers, Integers]:
-    sources, targets = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)]
-    for piece in pieces:
-        for step, target in {(move.level, move.target) for move in piece.moves}:
-            n = np.arange(max(piece.low, -step), min(piece.high, levels, levels - step), dtype=np.int32)
-            sources.append(n * phases + piece.phase)
-            targets.append((n + step) * phases + target)
-    return np.concatenate(sources), np.concatenate(targets)
 
 
 def _raise_faults(pieces: Iterable[Piece], reached: Flags, name: StateNamer) -> None:

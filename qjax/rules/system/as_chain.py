@@ -27,10 +27,10 @@ from qjax.rules.chain.declaration import Moves, N, Rules, expectation
 from qjax.rules.chain.level import Operand
 from qjax.rules.chain.reading import structure_of
 from qjax.rules.chain.structure import Structure
-from qjax.rules.system.exploration import TooManyStates, codes_of, find
+from qjax.rules.system.exploration import codes_of, find
 from qjax.rules.system.reading import NEAR, StateSpace
 from qjax.rules.system.table import Excerpt
-from qjax.rules.system.variables import Positions
+from qjax.rules.table import Positions, TooManyStates
 
 MOST_PHASES = 256
 MOST_STRETCHES = 128  # of one phase; with more, a table is quicker than reading the chain

@@ -14,7 +14,8 @@ from qjax.backend.shapes import Flags, Floats, Integers
 from qjax.core.names import unknown
 from qjax.rules.chain.pieces import SourceLine
 from qjax.rules.system.stand_ins import NeedsNumber, StandIn, Term, known_zero, value_of
-from qjax.rules.system.variables import Move, PerState, Positions, States, StateVariable, as_condition, name_values
+from qjax.rules.system.variables import Move, PerState, States, StateVariable, as_condition, name_values
+from qjax.rules.table import Positions
 from qjax.rules.watch import is_installed
 
 _NO_PLAIN_PARAMETERS = (

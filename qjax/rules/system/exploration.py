@@ -8,21 +8,17 @@ import jax
 import numpy as np
 
 from qjax.backend.shapes import Integers
-from qjax.core.names import PastLimit
 from qjax.core.progress import progress
 from qjax.markov.reachability import reached_from
 from qjax.rules.system.calling import HasMoves, RuleError, outcomes
-from qjax.rules.system.variables import MOST_STATES, Positions, StateVariable
+from qjax.rules.system.variables import StateVariable
+from qjax.rules.table import MOST_STATES, Positions, TooManyStates
 
 PATIENCE = 64  # calls of the rules, before the search may leap ahead
 LEAST_FILL = 0.3  # of their bounding box by the states that are known, for a leap; a triangle has a half
 LEAP = 16  # times the bounding box that a leap tries
 MOST_AT_ONCE = 2**16  # states in a step, so that the search stops soon after it passes its limit
 SCOUTS = 2048  # states in a step of the search that only counts
-
-
-class TooManyStates(PastLimit):
-    """A system is past a limit on its size."""
 
 
 @functools.cache

@@ -1,41 +1,36 @@
 """What is measured of a system: the names and meanings, and the cells of a joint law."""
 
-import functools
 import math
-import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from qjax.backend.shapes import Integers
-from qjax.rules.rewards import share_names
-from qjax.rules.system.variables import Positions, StateVariable
+from qjax.rules.rewards import Expected, Moment, Reward, Share, flow_reward, share_names
+from qjax.rules.system.variables import StateVariable
+from qjax.rules.table import Positions
 
 
-@functools.lru_cache(maxsize=1024)
-def share_names_of(variable: StateVariable) -> list[str]:
-    """`share_machine_up` for the label "up", in the order of the labels."""
-    names = share_names(variable.labels).values() if variable.labels != (None,) else ["share_None"]
-    return [f"share_{variable.name}_{name.removeprefix('share_')}" for name in names]
+def rewards_of(variables: Sequence[StateVariable], flows: Iterable[str], expected: Iterable[Expected]) -> list[Reward]:
+    """A system's measures, in their order."""
+    rewards = [reward for axis, variable in enumerate(variables) for reward in _of_variable(axis, variable)]
+    return [*rewards, *map(flow_reward, flows), *expected]
 
 
-def flow_name(flow: str) -> str:
-    return "_".join(["flow", *re.findall(r"\w+", flow)])
+def _of_variable(axis: int, variable: StateVariable) -> Iterator[Reward]:
+    name, labels = variable.name, variable.labels
+    if variable.is_number:
+        yield Moment(f"mean_{name}", f"mean of {name}", axis, variable.at, central=False)
+        yield Moment(f"var_{name}", f"variance of {name}", axis, variable.at, central=True)
+    for position, (label, share) in enumerate((share_names(labels) if labels != (None,) else {None: "None"}).items()):
+        meaning = f"share of the time that {name} is {label!r}"
+        yield Share(f"share_{name}_{share.removeprefix('share_')}", meaning, axis, position)
 
 
-def meanings(variables: Sequence[StateVariable], flows: Sequence[str], expectations: dict[str, str]) -> dict[str, str]:
-    """Every measure's, by name."""
-    found = []
-    for variable in variables:
-        name = variable.name
-        if variable.is_number:
-            found += [(f"mean_{name}", f"mean of {name}"), (f"var_{name}", f"variance of {name}")]
-        for share, label in zip(share_names_of(variable), variable.labels, strict=True):
-            found.append((share, f"share of the time that {name} is {label!r}"))
-    found += [*((flow_name(flow), f"{flow!r} moves per unit time") for flow in flows), *expectations.items()]
-    if len(named := dict(found)) < len(found):
-        names = [name for name, _ in found]
+def meanings(rewards: Sequence[Reward]) -> dict[str, str]:
+    if len(named := {reward.name: reward.meaning for reward in rewards}) < len(rewards):
+        names = [reward.name for reward in rewards]
         raise ValueError(f"two measures would be called {max(names, key=names.count)}; rename one")
     return named
 

@@ -14,7 +14,8 @@ from qjax.backend.shapes import Integers
 from qjax.rules.chain.pieces import SourceLine
 from qjax.rules.system.calling import HasMoves, RuleError, outcomes, reward_of
 from qjax.rules.system.stand_ins import value_of
-from qjax.rules.system.variables import Positions, StateVariable, name_values
+from qjax.rules.system.variables import StateVariable, name_values
+from qjax.rules.table import Positions
 
 TOGETHER = 256  # states; it is the shortest length at which exploration calls `jax.numpy`, which compiles for each
 ALONE = 6  # of them; each costs a call of the rules

@@ -5,23 +5,26 @@ import functools
 import hashlib
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from qjax.backend.arrays import is_direct, on_jax, xp
+from qjax.backend import dual
+from qjax.backend.arrays import is_direct, on_jax, on_numpy, stop_gradient, xp
+from qjax.backend.derivatives import by_forward_jacobian
 from qjax.backend.jaxprs.interpreter import over_lanes
 from qjax.backend.jaxprs.program import OWN_RULES, ArrayType, Program, digest_text, from_jaxpr, jaxpr_of
 from qjax.backend.shapes import Flags, Floats, Integers, Lanes
-from qjax.markov.finite.network import Network
 from qjax.markov.reachability import closed_classes
+from qjax.rules.rewards import Expected
 from qjax.rules.system.calling import Firing, HasMoves, RuleError, outcomes, rate_complaint, reward_of
 from qjax.rules.system.exploration import codes_of, find
+from qjax.rules.system.measures import rewards_of
 from qjax.rules.system.stand_ins import StandIn, Term, is_plain, value_of
-from qjax.rules.system.variables import Positions, States, StateVariable, name_values
+from qjax.rules.system.variables import States, StateVariable, name_values
+from qjax.rules.table import Positions, Table, TableValues
 
 ByMove = Float[Array, "moves lanes"]
 ByState = Float[Array, "states lanes"]
@@ -40,8 +43,12 @@ class Rulebook:
     build: Callable[[list[StandIn]], HasMoves]
     types: list[ArrayType]
     variables: tuple[StateVariable, ...]
-    expectations: tuple[str, ...]
+    expected: tuple[Expected, ...]
     dtype: np.dtype
+
+    @property
+    def expectations(self) -> tuple[str, ...]:
+        return tuple(reward.name for reward in self.expected)
 
     def read(self, states: Positions) -> "Excerpt":
         try:
@@ -103,6 +110,10 @@ class Excerpt:
         none = xp.zeros((0, width), lanes.dtype)
         return xp.concatenate([none, *rates]), dict(zip(self.rules.expectations, rewards, strict=True))
 
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.states.nbytes + 8 * (3 + len(self.states)) * len(self.source)
+
     @functools.cached_property
     def _by_state(self) -> list[bool]:
         program = self.program
@@ -141,49 +152,37 @@ class Excerpt:
         return digest.hexdigest()[:16] + (OWN_RULES if OWN_RULES in text else "")
 
 
-class TableValues(NamedTuple):
-    """A table's numbers in each lane."""
+class SystemTable(Table):
+    """Its first states are those that it was explored from. It serves both engines.
 
-    rates: ByMove
-    expectations: dict[str, ByState]
-
-
-class TransitionTable:
-    """A finite Markov chain, whatever its rates. Its first states are those that it was explored from.
-
-    A move that would take an unbounded variable past its cut takes it to the cut, so the rest of the move still
-    happens. If there is no such state, it leads back to its source. Any move may do that, and then counts only as flow.
+    A move that would take an unbounded variable past its truncation takes it to the last value, so the rest of the move
+    still happens. If there is no such state, it leads back to its source.
 
     Attributes:
-        states: by variable and state, the position of the value.
-        cuts: by variable, the last position; for an unbounded one, that is where it is cut.
-        source, target: of each move, as numbers of states.
-        flows: by name, the moves that have it.
-        overflows: by unbounded variable's number, the moves that its cut has changed.
+        tops: by variable, the last position.
         strays: the moves that lead out of a variable's range, and so must have the rate 0.
     """
 
-    def __init__(self, excerpt: Excerpt, cuts: Integers) -> None:
-        self.excerpt, self.variables, self.cuts = excerpt, excerpt.rules.variables, cuts
+    def __init__(self, excerpt: Excerpt, tops: Integers) -> None:
+        self.excerpt, self.variables, self.tops = excerpt, excerpt.rules.variables, tops
         self.states, self.source, targets = excerpt.states, excerpt.source, excerpt.targets
-        self.size: int = self.states.shape[1]
         self.flows, self._firsts = excerpt.flows, excerpt.firsts
+        self.rewards = rewards_of(self.variables, self.flows, excerpt.rules.expected)
+        self.sizes = self.states[[variable.is_number for variable in self.variables]].sum(axis=0, dtype=float)
 
-        stray, past = (targets < 0).any(axis=0), targets > cuts[:, None]
+        stray, past = (targets < 0).any(axis=0), targets > tops[:, None]
         self.strays = np.flatnonzero(stray)
         self.overflows = {i: np.flatnonzero(past[i]) for i, x in enumerate(self.variables) if x.values is None}
-        found = find(self.states, np.minimum(targets, cuts[:, None]))
-        self.target: Integers = np.where(found < 0, self.source, found)
+        found = find(self.states, np.minimum(targets, tops[:, None]))
+        self.target = np.where(found < 0, self.source, found)
         if ((found < 0) & ~stray & ~past.any(axis=0)).any():
             raise RuleError("moves(s) must give a state the same moves at every call, whatever else is in s")
 
-    def values(self, leaves: Sequence[Array], lanes: Lanes) -> TableValues:
-        """For the leaves of a tile, in either engine, and with their slopes."""
-        return TableValues(*self.excerpt.values(leaves, lanes))
-
-    @functools.cached_property
-    def network(self) -> Network:
-        return Network(self.states, self.source, self.target)
+    def values(self, inputs: Sequence[Array], lanes: Lanes) -> TableValues:
+        # In reverse mode, a rate that is infinite in a state where it is ruled out would spoil every slope.
+        rates, expectations = by_forward_jacobian(lambda given: self.excerpt.values(*given))((list(inputs), lanes))  # type: ignore[misc]
+        allowed = self.allows(stop_gradient(rates))
+        return TableValues(rates if is_direct() and allowed.all() else xp.where(allowed, rates, np.nan), expectations)
 
     def s(self) -> States:
         """The states, as a rule gets them."""
@@ -196,16 +195,24 @@ class TransitionTable:
         """In each lane, whether every rate is a finite number at least 0, and no move strays."""
         return ((rates >= 0) & (rates < np.inf)).all(axis=0) & (rates[self.strays] == 0).all(axis=0)
 
-    def raise_for_rates(self, rates: Floats) -> None:
-        """Raise for the first state that has a rate which is not allowed, at one point."""
+    def fault(self, inputs: Sequence[Array]) -> RuleError | None:
+        return self.fault_in(self.written_rates(inputs))
+
+    def written_rates(self, inputs: Sequence[Array]) -> Floats:
+        """At one point, whether they are allowed or not."""
+        with on_numpy():
+            return dual.plain(self.excerpt.values(inputs, np.zeros(1))[0])[:, 0]  # type: ignore[arg-type]
+
+    def fault_in(self, rates: Floats) -> RuleError | None:
+        """Of the first state that has a rate which is not allowed."""
         bad = ~((rates >= 0) & (rates < np.inf))
         bad[self.strays] |= rates[self.strays] != 0
         if not bad.any():
-            return
+            return None
         move = min(np.flatnonzero(bad), key=self.source.__getitem__)
         number = np.searchsorted(self._firsts, move, side="right") - 1
         outcome, k = self.excerpt.outcomes[number], move - self._firsts[number]
-        raise RuleError(rate_complaint(outcome, self.variables, self.states, k, rates[move]))
+        return RuleError(rate_complaint(outcome, self.variables, self.states, k, rates[move]))
 
     def split(self, moving: Flags | None = None) -> str:
         """If the start leads to two closed classes, by all the moves or by those that are `moving`: how, in words."""

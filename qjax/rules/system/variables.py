@@ -11,14 +11,11 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Int
 
 from qjax.backend.shapes import Integers
 from qjax.core.names import PastLimit, unknown
+from qjax.rules.table import MOST_STATES, Positions
 
-MOST_STATES = 4_000_000  # in one table; in two dimensions their elimination takes about 12 GiB
-
-Positions: TypeAlias = Int[np.ndarray, "variables states"]  # of each variable's value among its values
 PerState: TypeAlias = Any  # one value, or an array with one for each state
 
 

@@ -165,7 +165,7 @@ def test_the_transform_agrees_with_uniformization(chain, monkeypatch):
     expected = found()
     monkeypatch.setattr(absorption, "BANDED_STEPS", 1)
     monkeypatch.setattr(absorption, "SPARSE_STEPS", 1)
-    monkeypatch.setattr("qjax.markov.finite.resolvent.WIDEST_BAND", 48 if isinstance(chain, Sleepy) else 0)
+    monkeypatch.setattr("qjax.markov.finite.graph.WIDEST_BAND", 48 if isinstance(chain, Sleepy) else 0)
     monkeypatch.setattr(following, "SPARE_LEVELS", 40)  # so that the graph is made anew
     np.testing.assert_allclose(found(), expected, rtol=1e-7, atol=1e-10)
 

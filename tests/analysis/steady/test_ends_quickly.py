@@ -7,6 +7,7 @@ import pytest
 import qjax
 from qjax import Move
 from qjax.backend import engines
+from qjax.backend.tiles import distinct
 from qjax.rules.system import exploration
 from qjax.rules.system import reading as state_space
 
@@ -74,10 +75,6 @@ def test_a_callback_is_not_dropped_with_its_caller(monkeypatch):
     queue = qjax.models.MultiServer(1, 2, 1)
     mean = jax.jit(lambda t: queue.transient(t).mean_in_system)
     expected = mean(50.0)
-    monkeypatch.setattr(engines, "QUICKEST_COMPILE", 0)
-    monkeypatch.setattr(engines._Meter, "require", lambda self, _: self.allowance and late and 1 / 0)
-    late = []
-    found = engines.by_engine(
-        "auto", ["work"], lambda _: 1, direct=lambda: (late.append(1), mean(50.0))[1], compiled=None
-    )
+    monkeypatch.setattr("qjax.analysis.transient.evolving.distinct", lambda *x: (engines.foresee(1e9), distinct(*x))[1])
+    found = engines.by_engine("auto", ["work"], lambda _: 1, direct=lambda: mean(50.0), compiled=None)
     np.testing.assert_array_equal(found, expected)

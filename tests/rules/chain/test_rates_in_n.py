@@ -8,10 +8,10 @@ from oracles import zoo
 
 from qjax.backend.arrays import on_numpy
 from qjax.rules.blocks.piecewise import FilledLevels
-from qjax.rules.blocks.stack import Table
 from qjax.rules.blocks.vectorised import VectorisedLevels
 from qjax.rules.chain.reading import structure_of
 from qjax.rules.chain.structure import MarkovChain
+from qjax.rules.table import BlockStack
 
 RATES = [
     lambda n, x: 1 + x * n + n * x + np.float64(2) * n + np.int64(2) * n + n * np.int32(3),
@@ -43,4 +43,4 @@ def test_a_rate_has_its_plain_value(rate):
     np.testing.assert_allclose(found, expected, rtol=1e-13)
     with on_numpy():
         direct = FilledLevels(MarkovChain([np.full(1, x) for x in jax.tree.leaves(chain)], np.zeros(1), structure))
-        np.testing.assert_allclose(Table(direct, 1, 8).stack().up[0, 0, :, 0], expected, rtol=1e-13)
+        np.testing.assert_allclose(BlockStack(direct, 1, 8).stack().up[0, 0, :, 0], expected, rtol=1e-13)
