@@ -1,25 +1,30 @@
 import contextlib
-import functools
 import gc
 import os
 import re
 import tempfile
 from collections import Counter
 
+import hypothesis
 import jax.monitoring
 import pytest
-from frame_stack import in_one_chunk
 
 from qjax.backend import engines
 
 gc.set_threshold(50_000, 20, 100)  # tracing makes millions of objects that last, and the default keeps going over them
 
+# Every run draws the same examples, so a test fails only because the code has changed.
+hypothesis.settings.register_profile("repeatable", derandomize=True, database=None)
+hypothesis.settings.load_profile("repeatable")
+
 # These start first, so that no worker begins a long file when the others are nearly done.
 LONGEST_FILES = (
+    "test_slopes_against_differences",
     "test_derivatives",
     "test_manual",
     "test_against_grid_search",
     "test_minimize",
+    "test_subclasses",
     "test_random_points",
     "test_multi_server",
     "test_devices",
@@ -56,11 +61,6 @@ def pytest_collection_modifyitems(items):
     """The longest files, and then those with the most tests."""
     sizes, places = Counter(item.path for item in items), {name: i for i, name in enumerate(LONGEST_FILES)}
     items.sort(key=lambda item: (places.get(item.path.stem, len(places)), -sizes[item.path]))
-
-
-def pytest_itemcollected(item):
-    """Or a test's time would depend on how deep pytest's own frames happen to end."""
-    item.runtest = functools.partial(in_one_chunk, item.runtest)
 
 
 def pytest_runtest_teardown():
