@@ -13,12 +13,25 @@ from qjax.core.model import Model
 from qjax.core.names import require_known
 from qjax.io.errors import at, brief, tell
 from qjax.io.read.values import holds_law, is_number, mean_times, read_value, reciprocals
+from qjax.study.keys import Key, check_keys
 
 if TYPE_CHECKING:
     from qjax.sweeping.samples import Sample
 
 _SPACINGS: dict[str, Callable[[float, float, int], Floats]] = {"linear": np.linspace, "log": np.geomspace}
 _RANGE_FORM = "{ start = 1, stop = 2, num = 11 }"
+_RANGE_KEYS = {
+    "start": Key("start = 1", required=True),
+    "stop": Key("stop = 2", required=True),
+    "num": Key("num = 11", required=True),
+    "scale": Key('scale = "log"'),
+}
+_SAMPLE_KEYS = {
+    "design": Key('design = "sobol"', required=True),
+    "size": Key("size = 1024", required=True),
+    "seed": Key("seed = 0"),
+    "ranges": Key("ranges = { arrival_rate = [1, 2] }", (dict,), required=True),
+}
 
 DESIGNS = {"sobol": "Sobol", "latin_hypercube": "LatinHypercube"}
 
@@ -81,10 +94,7 @@ def as_rates(times: GridAxis) -> GridAxis:
 
 
 def _read_range(table: Mapping[str, object], whole: bool) -> Range:
-    for key in table:
-        require_known("key of a range,", key, ["start", "stop", "num", "scale"])
-    if missing := [key for key in ("start", "stop", "num") if key not in table]:
-        raise ValueError(f"the range needs {' and '.join(missing)}, as in {_RANGE_FORM}")
+    check_keys(table, _RANGE_KEYS, "the range")
     require_known("scale", scale := table.get("scale", "linear"), _SPACINGS)
     scale = str(scale)
     start, stop = _read_end("start", table["start"], scale), _read_end("stop", table["stop"], scale)
@@ -128,15 +138,10 @@ def read_grid(queue: Model, entries: Mapping[str, object], rates: Mapping[str, s
     return grid
 
 
-def ranges_of(table: Mapping[str, object]) -> dict[str, object]:
-    """The table of ranges, once the keys beside it are known to be right."""
-    for key in table:
-        require_known("key", key, ["design", "size", "seed", "ranges"])
-    if missing := [key for key in ("design", "size") if key not in table]:
-        raise ValueError(f'it needs {" and ".join(missing)}, as in design = "sobol" and size = 1024')
-    if not (isinstance(ranges := table.get("ranges"), dict) and ranges):
-        raise ValueError("it needs a table headed [sample.ranges], with lines such as arrival_rate = [1, 2]")
-    return ranges
+def ranges_of(table: Mapping[str, Any]) -> dict[str, object]:
+    """A sample's table of ranges, once the keys beside it are known to be right."""
+    check_keys(table, _SAMPLE_KEYS)
+    return table["ranges"]
 
 
 def read_sample(queue: Model, table: Mapping[str, Any], ranges: Mapping[str, Any]) -> "Sample":

@@ -6,10 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from qjax.backend.engines import named_engine
-from qjax.core.kinds import tolerance
-from qjax.core.model import Model
-from qjax.core.names import require_known
-from qjax.io.errors import at, brief, holding_notes
+from qjax.core.model import Model, tolerance
+from qjax.io.errors import at, holding_notes
 from qjax.io.files import local_path
 from qjax.io.read.options import TableOptions
 from qjax.io.read.text import decode, parse_toml, read_bytes
@@ -19,6 +17,7 @@ from qjax.optimize.goal import with_constants
 from qjax.study.catalogue import BUILT_IN, blaming, find_model
 from qjax.study.expressions import with_plain_times
 from qjax.study.grids import ranges_of, read_grid, read_sample, read_varied
+from qjax.study.keys import Key, check_keys
 from qjax.study.queues import anchored, build_queue, require_apart
 from qjax.study.spec import Spec
 from qjax.study.table_points import read_table, tell_defaults
@@ -30,28 +29,27 @@ from qjax.sweeping.validity import measures_fault
 
 LARGEST_SPEC = 16 * 2**20  # bytes; room for a list of a million values
 
-# Each key's TOML types, and an example for messages.
-_KEYS: dict[str, tuple[tuple[type, ...], str]] = {
-    "model": ((str,), 'model = "ImpatientVacation"'),
-    "title": ((str,), 'title = "My study"'),
-    "measures": ((list,), 'measures = ["mean_in_system"]'),
-    "gradients": ((list,), 'gradients = ["arrival_rate"]'),
-    "method": ((str,), 'method = "name"'),
-    "engine": ((str,), 'engine = "direct"'),
-    "tol": ((int, float), "tol = 1e-8"),
-    "points": ((str,), 'points = "scenarios.csv"'),
-    "time_unit": ((str,), 'time_unit = "minute"'),
-    "interval": ((str, int, float, datetime.time), 'interval = "30min"'),
-    "columns": ((dict,), 'columns = { Anrufe = "calls" }'),
-    "sheet": ((str,), 'sheet = "Weekday"'),
-    "decimal": ((str,), 'decimal = "."'),
-    "times": ((list, dict), "times = [0, 1, 2] or times = { start = 0, stop = 8, num = 97 }"),
-    "start": ((int, list, dict, str), 'start = 12, start = [12, "on"] or start = "steady"'),
-    "schedule": ((dict,), "a table headed [schedule]"),
-    "parameters": ((dict,), "a table headed [parameters]"),
-    "grid": ((dict,), "a table headed [grid]"),
-    "sample": ((dict,), "a table headed [sample]"),
-    "minimize": ((dict,), "a table headed [minimize]"),
+_KEYS = {
+    "model": Key('model = "ImpatientVacation"', (str,)),
+    "title": Key('title = "My study"', (str,)),
+    "measures": Key('measures = ["mean_in_system"]', (list,), entries=str),
+    "gradients": Key('gradients = ["arrival_rate"]', (list,), entries=str),
+    "method": Key('method = "name"', (str,)),
+    "engine": Key('engine = "direct"', (str,)),
+    "tol": Key("tol = 1e-8", (int, float)),
+    "points": Key('points = "scenarios.csv"', (str,)),
+    "time_unit": Key('time_unit = "minute"', (str,)),
+    "interval": Key('interval = "30min"', (str, int, float, datetime.time)),
+    "columns": Key('columns = { Anrufe = "calls" }', (dict,)),
+    "sheet": Key('sheet = "Weekday"', (str,)),
+    "decimal": Key('decimal = "."', (str,)),
+    "times": Key("times = [0, 1, 2] or times = { start = 0, stop = 8, num = 97 }", (list, dict)),
+    "start": Key('start = 12, start = [12, "on"] or start = "steady"', (int, list, dict, str)),
+    "schedule": Key("a table headed [schedule]", (dict,)),
+    "parameters": Key("a table headed [parameters]", (dict,)),
+    "grid": Key("a table headed [grid]", (dict,)),
+    "sample": Key("a table headed [sample]", (dict,)),
+    "minimize": Key("a table headed [minimize]", (dict,)),
 }
 _OF_A_TABLE = "interval", "columns", "sheet", "decimal"
 _IN_TIME = "times", "start", "schedule"
@@ -63,7 +61,7 @@ def read_spec(path: Path) -> Spec:
     """The spec in a file, or an `InputError` that names the file, the key and the fix."""
     with at(path), holding_notes():
         table = parse_toml(decode(read_bytes(path, LARGEST_SPEC), path).replace("\N{NO-BREAK SPACE}", " "))
-        _check_keys(table)
+        _check_layout(table)
         with at("model"):
             model = find_model(_with_slashes(table["model"]), path.parent)
         with blaming(model):
@@ -75,17 +73,15 @@ def read_spec(path: Path) -> Spec:
     return spec
 
 
-def _check_keys(table: dict[str, Any]) -> None:
-    for key, value in table.items():
+def _check_layout(table: dict[str, Any]) -> None:
+    """Raise unless each key is known, is in its place, and goes with the others."""
+    for key in table:
         if key not in _KEYS and any(key in model.parameters for model in BUILT_IN.values()):
             raise ValueError(f"{key} is a parameter; move it under [parameters] or [grid]")
-        if key == "constants":
-            raise ValueError("constants belong to the cost; head their table [minimize.constants]")
-        require_known("key", key, _KEYS)
-        types, example = _KEYS[key]
-        names = value if isinstance(value, list) and key not in _IN_TIME else ()
-        if type(value) not in types or not all(isinstance(x, str) for x in names):
-            raise ValueError(f"{key} cannot be {brief(value)}; write it as {example}")
+    if "constants" in table:
+        raise ValueError("constants belong to the cost; head their table [minimize.constants]")
+    check_keys(table, _KEYS)
+    for key, value in table.items():
         if isinstance(value, dict) and key != "columns" and (strays := [x for x in value if x in _MISPLACED]):
             raise ValueError(f"{strays[0]} is inside [{key}]; move it above the first table")
     if "model" not in table:

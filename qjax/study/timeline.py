@@ -5,16 +5,20 @@ from typing import Any
 
 from qjax.core.kinds import Interval
 from qjax.core.model import Model
-from qjax.core.names import require_known
 from qjax.core.steps import Steps
 from qjax.io.errors import at, brief
 from qjax.io.read.typed_values import TypedValues
 from qjax.io.read.values import is_number, mean_times, rate_of
 from qjax.study.grids import GridAxis, Range, by_path, read_axis
+from qjax.study.keys import Key, check_keys
 from qjax.sweeping.tracking import fault_in_time
 
 MOST_TIMES = 10**6
 _STEPS_FORM = "{ times = [0, 2], values = [40, 110] }"
+_STEPS_KEYS = {
+    "times": Key("times = [0, 2]", (list, dict), required=True),
+    "values": Key("values = [40, 110]", (list,), required=True),
+}
 
 
 @dataclass(frozen=True)
@@ -37,11 +41,11 @@ class Timeline:
 def read_timeline(model: type[Model], table: dict[str, Any], typed: TypedValues) -> Timeline | None:
     """None if the spec asks for the steady state."""
     if "times" not in table:
-        for key in sorted(table.keys() & {"start", "schedule"}):
-            raise ValueError(f"{key} is for a study in time; remove it, or add times = [0, 1, 2] at the top")
+        if idle := table.keys() & {"start", "schedule"}:
+            raise ValueError(f"{min(idle)} is for a study in time; remove it, or add times = [0, 1, 2] at the top")
         return None
-    for key in sorted(table.keys() & {"minimize", "method"}):
-        raise ValueError(f"times cannot be asked for beside {key}; remove one")
+    if steady := table.keys() & {"minimize", "method"}:
+        raise ValueError(f"times cannot be asked for beside {min(steady)}; remove one")
     with at("times"):
         times = read_axis("times", Interval(0), typed.durations("times", table["times"]))
         if len(times) > MOST_TIMES:
@@ -59,10 +63,7 @@ def read_timeline(model: type[Model], table: dict[str, Any], typed: TypedValues)
 def _read_steps(name: str, entry: object, typed: TypedValues, *, reciprocal: bool) -> Steps:
     if not isinstance(entry, dict):
         raise ValueError(f"write it as {_STEPS_FORM}, not {brief(entry)}")
-    for key in entry:
-        require_known("key", key, ["times", "values"])
-    if not isinstance(entry.get("times"), list | dict) or not isinstance(entry.get("values"), list):
-        raise ValueError(f"it needs a list of times and one of values, as in {_STEPS_FORM}")
+    check_keys(entry, _STEPS_KEYS)
     times = read_axis("times", Interval(0), typed.durations("times", entry["times"]))
     values = typed.read({name: entry["values"]})[name]
     if isinstance(times, Range) and len(times) != len(values):

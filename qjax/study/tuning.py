@@ -6,22 +6,22 @@ from typing import Any
 
 from qjax.core.kinds import Count, Interval, as_numbers
 from qjax.core.model import Model
-from qjax.core.names import require_known
 from qjax.io.errors import at, brief, tell
 from qjax.io.read.values import is_number, mean_times, rate_names, rate_of
 from qjax.optimize.goal import Goal, with_constants
 from qjax.study.expressions import Expression, Instruction, Names, parse_constraint, parse_cost
 from qjax.study.grids import read_varied
+from qjax.study.keys import Key, check_keys
 from qjax.study.queues import require_apart
 
 MOST_CONSTRAINTS = 32  # each is traced and differentiated at every step of a search
 
-_KEYS: dict[str, tuple[tuple[type, ...], str]] = {
-    "cost": ((str,), 'cost = "2*mean_in_system + service_rate"'),
-    "over": ((dict,), "over = { service_rate = [1, 10] }"),
-    "subject_to": ((list, dict, str), 'subject_to = ["prob_served >= 0.9"]'),
-    "constants": ((dict,), "constants = { price = 2 }"),
-    "starts": ((int,), "starts = 4096"),
+_KEYS = {
+    "cost": Key('cost = "2*mean_in_system + service_rate"', (str,), required=True),
+    "over": Key("over = { service_rate = [1, 10] }", (dict,), required=True),
+    "subject_to": Key('subject_to = ["prob_served >= 0.9"]', (list, dict, str)),
+    "constants": Key("constants = { price = 2 }", (dict,)),
+    "starts": Key("starts = 4096", (int,)),
 }
 
 
@@ -37,13 +37,7 @@ class Tuning:
 
 
 def check_tuning_keys(table: Mapping[str, Any]) -> None:
-    for key, value in table.items():
-        require_known("key", key, _KEYS)
-        if type(value) not in _KEYS[key][0]:
-            raise ValueError(f"{key} cannot be {brief(value)}; write it as {_KEYS[key][1]}")
-    for key in ("cost", "over"):
-        if not table.get(key):
-            raise ValueError(f"it needs {key}, as in {_KEYS[key][1]}")
+    check_keys(table, _KEYS)
     for name, value in table.get("constants", {}).items():
         if not is_number(value):
             raise ValueError(f"the constant {name} must be a number, not {brief(value)}; several go in the [grid]")
