@@ -10,12 +10,9 @@ import re
 import numpy as np
 
 from qjax._version import __version__
-from qjax.analysis.chain import Chain
 from qjax.backend.jaxprs.program import digest_of
 from qjax.core.model import Model, rules_digest
 from qjax.core.record import Record
-from qjax.rules.rewards import share_names
-from qjax.rules.watch import is_users_class
 from qjax.sweeping.axes import Column, spelled
 from qjax.sweeping.design import Sampled
 from qjax.sweeping.labelling import goes_unsaid
@@ -71,20 +68,6 @@ def _rules_as_traced(queue: Model) -> str:
         return rules_digest(queue)
     except ValueError:
         return ""
-
-
-def format_1_folders(plan: Plan) -> dict[str, str]:
-    """The results that format 1 keeps under another name, since it dropped the sign from a phase's share."""
-    if not (isinstance(plan.queue, Chain) and is_users_class(type(plan.queue))):
-        return {}
-    phases = tuple(plan.queue.phases)
-    names = zip(share_names(phases).values(), share_names(phases, signed=False).values(), strict=True)
-    return {prefix + new: prefix + old for new, old in names for prefix in ("", "d_") if new != old}
-
-
-def with_folders(identity: Identity, folders: dict[str, str]) -> Identity:
-    """The identity, with its results under the names of these folders."""
-    return identity | {"results": ", ".join(folders.get(name, name) for name in identity["results"].split(", "))}
 
 
 def package_versions() -> Identity:

@@ -20,9 +20,9 @@ from qjax.core.memory import SweepTooLarge
 from qjax.core.names import ArgumentError
 from qjax.sweeping.blocks import Partition
 from qjax.sweeping.plan import Plan, bytes_per_point
-from qjax.sweeping.store import metadata
+from qjax.sweeping.store import format_1, metadata
 from qjax.sweeping.store.chunks import DRAFTS, Chunks, ChunkWriter
-from qjax.sweeping.store.identity import differences, format_1_folders, release_order, with_folders
+from qjax.sweeping.store.identity import differences, release_order
 from qjax.sweeping.store.lazy_arrays import Edition, open_results
 from qjax.sweeping.store.metadata import Header
 
@@ -103,16 +103,14 @@ def _inspect(root: Path, plan: Plan, header: Header, overwrite: bool) -> _Conten
         return None
     if attributes is None:
         raise ValueError(f"{root} has a {metadata.METADATA} that cannot be read, as after a power cut; {_REPLACE}")
+    is_format_1 = format_1.describes(attributes)
     try:
-        recorded = metadata.read_header(attributes)
+        recorded = format_1.read_header(attributes, plan) if is_format_1 else metadata.read_header(attributes)
     except ValueError as error:
         raise ValueError(f"{root} {error}; {_REPLACE}") from None
-    folders = recorded.folders
-    if recorded.traced is None:
-        folders = format_1_folders(plan)
-        header = header._replace(sweep=with_folders(header.sweep, folders))
-    if changed := header.differences_from(recorded):
+    if changed := format_1.differences_from(header, recorded) if is_format_1 else header.differences_from(recorded):
         raise ValueError(f"{root} holds a different sweep: {changed}; {_REPLACE}")
+    folders = recorded.folders
     if lost := [name for name in plan.layout if not (root / folders.get(name, name) / metadata.METADATA).is_file()]:
         raise ValueError(f"{root} has lost its array {lost[0]}; {_REPLACE}")
     chunks = Chunks(root, Partition(plan.design.shape, recorded.chunks), plan.layout, folders)

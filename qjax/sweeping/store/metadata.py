@@ -30,10 +30,10 @@ from qjax.sweeping.store.identity import (
     package_versions,
 )
 
-FORMAT = 2  # format 1 lacks `_TRACED` and `_ENGINE`, and is read as it is
+FORMAT = 2
 METADATA = "zarr.json"  # the file that describes the group, and one like it for each array
-_FORMAT, SWEEP, _PACKAGES, _CHUNKS = "qjax_format", "qjax_sweep", "qjax_packages", "qjax_chunks"
-_TRACED, _ENGINE = "qjax_traced", "qjax_engine"
+FORMAT_KEY, SWEEP, _PACKAGES, _CHUNKS = "qjax_format", "qjax_sweep", "qjax_packages", "qjax_chunks"
+TRACED, ENGINE = "qjax_traced", "qjax_engine"
 _FOLDERS = "qjax_folders"  # only in a store that has any
 CONTINUED_BY = "qjax_continued_by"  # only in a store to which later versions of qjax have added
 
@@ -44,7 +44,7 @@ class Header(NamedTuple):
     sweep: Identity  # with the user's code as it is written
     packages: Identity
     chunks: tuple[int, ...]
-    traced: Identity | None  # the user's code as it computes; None in format 1
+    traced: Identity  # the user's code as it computes
     engine: Engine
     folders: dict[str, str]  # of the arrays that are kept under another name
     continued_by: tuple[str, ...] = ()
@@ -68,8 +68,6 @@ class Header(NamedTuple):
         Another JAX may trace the same code in other words, and qjax 0.1.0 left out a user's own derivative rules.
         Then it is enough that the code is written the same. So it is for a model whose rules were not traced.
         """
-        if recorded.traced is None or self.traced is None:
-            return differences(recorded.sweep, self.sweep)
         traced = {name: x for name, x in self.traced.items() if name in recorded.traced or name != "code of model"}
         as_traced = differences(recorded.sweep | recorded.traced, self.sweep | traced)
         lacks_rules = recorded.packages.get("qjax") == "0.1.0" and any(x.endswith(OWN_RULES) for x in traced.values())
@@ -82,7 +80,7 @@ def read_attributes(root: Path) -> dict[str, object] | None:
     """The attributes of one of our stores, of any format. None if that is not what `root` is."""
     try:
         attributes = json.loads((root / METADATA).read_bytes())["attributes"]
-        return attributes if _FORMAT in attributes else None
+        return attributes if FORMAT_KEY in attributes else None
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError, KeyError, TypeError):
         return None
 
@@ -124,15 +122,13 @@ def _holds_statuses(chunk: Path) -> bool:
 
 def read_header(attributes: dict[str, object]) -> Header:
     """The header in a store's attributes, or a `ValueError` that says why there is none."""
-    if attributes[_FORMAT] not in range(1, FORMAT + 1):
-        raise ValueError(f"has format {attributes[_FORMAT]}, and this version of qjax knows only formats 1 to {FORMAT}")
+    if (found := attributes[FORMAT_KEY]) not in range(1, FORMAT + 1):
+        raise ValueError(f"has format {found}, and this version of qjax knows only formats 1 to {FORMAT}")
     try:
         sweep, packages = (dict(json.loads(str(attributes[key]))) for key in (SWEEP, _PACKAGES))
         chunks = tuple(json.loads(str(attributes[_CHUNKS])))
         continued_by = tuple(str(attributes.get(CONTINUED_BY, "")).split())
-        if attributes[_FORMAT] == 1:
-            return Header(sweep, packages, chunks, None, "compiled", {}, continued_by)
-        traced, engine = dict(json.loads(str(attributes[_TRACED]))), named_engine(str(attributes[_ENGINE]))
+        traced, engine = dict(json.loads(str(attributes[TRACED]))), named_engine(str(attributes[ENGINE]))
         folders = dict(json.loads(str(attributes.get(_FOLDERS, {}))))
         if not all(map(SUBSTITUTE.fullmatch, folders.values())):
             raise ValueError
@@ -170,9 +166,9 @@ def create(root: Path, plan: Plan, header: Header) -> None:
             dimension_names=list(map(folder, dimensions)),
             attributes={key: np.asarray(value).tolist() for key, value in attributes.items()},
         )
-    own: dict[str, int | str] = {_FORMAT: FORMAT, SWEEP: json.dumps(header.sweep)}
+    own: dict[str, int | str] = {FORMAT_KEY: FORMAT, SWEEP: json.dumps(header.sweep)}
     own |= {_PACKAGES: json.dumps(header.packages), _CHUNKS: json.dumps(header.chunks)}
-    own |= {_TRACED: json.dumps(header.traced), _ENGINE: header.engine}
+    own |= {TRACED: json.dumps(header.traced), ENGINE: header.engine}
     own |= {_FOLDERS: json.dumps(header.folders)} if header.folders else {}
     columns = [axis.path for axis in plan.design.axes if axis.path not in plan.design.sizes]
     columns += [str(name) for name in frame.coords if name not in frame.dims and name not in columns]
