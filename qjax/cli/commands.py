@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from qjax.backend.engines import Engine, named_engine
 from qjax.cli.inputs import read_options, read_queue
-from qjax.cli.outputs import check_file, note_written
+from qjax.cli.outputs import check_file, note_written, save_figure
 from qjax.cli.reports import describe_model, list_models, report_optimum, report_solution, report_sweep
 from qjax.cli.terminal import note
 from qjax.core.kinds import tolerance
@@ -91,11 +91,11 @@ def run(
             return
         results = _run_and_save(study, spec, out, overwrite, client)
     if plot:
-        from qjax.plot.image_files import write_plot  # it brings in matplotlib
+        from qjax.plot.panels import plot_sweep  # it brings in matplotlib
         from qjax.plot.quantities import thinned
 
         with at(f"--plot {plot}"):
-            write_plot(thinned(results) if is_store(out) else results, plot)
+            save_figure(plot_sweep(thinned(results) if is_store(out) else results), plot)
     report_sweep(results)
     note_written(out, plot)
 
@@ -103,7 +103,6 @@ def run(
 def _run_one_optimum(
     study: Spec, spec: Path, out: Path | None, plot: Path | None, overwrite: bool, client: "Client | None"
 ) -> None:
-    assert study.tuning
     best = None
     if client or is_store(out):
         results = _run_and_save(study, spec, out, overwrite, client)
@@ -116,11 +115,12 @@ def _run_one_optimum(
         note(f"There is no optimum to draw, so {plot} is not written.")
         plot = None
     if plot:
-        from qjax.plot.image_files import write_optimum_plot  # it brings in matplotlib
+        from qjax.plot.cost_plots import plot_cost  # it brings in matplotlib
+        from qjax.plot.landscape import Landscape
 
-        tuning, best = study.tuning, best or study.optimum()[0]  # a store or a worker keeps no path of a search
+        best = best or study.optimum()[0]  # a store or a worker keeps no path of a search
         with at(f"--plot {plot}"):
-            write_optimum_plot(tuning.cost, best, tuning.over, plot, tuning.subject_to, tuning.constants, study.title)
+            save_figure(plot_cost(Landscape.of(best), title=study.title), plot)
     report_optimum(results, best.message if best else "")
     note_written(out, plot)
 

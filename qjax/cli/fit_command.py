@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qjax.cli.inputs import read_options
+from qjax.cli.outputs import save_figure
 from qjax.cli.terminal import note
 from qjax.core.kinds import Count
 from qjax.io.errors import at, holding_notes
@@ -52,9 +53,9 @@ def fit(
         with replacing(out) as file:
             file.write(text.encode())
     if plot is not None:
-        from qjax.plot.fits import write_fits_plot
+        from qjax.plot.fits import plot_fits
 
-        write_fits_plot([fitted.arrivals, fitted.service], plot)
+        save_figure(plot_fits([fitted.arrivals, fitted.service]), plot)
     print(_report(fitted, requests.unit), file=sys.stdout if out else sys.stderr)
     for reason in reasons_for_doubt(requests, fitted):
         note(f"Warning: {reason}")

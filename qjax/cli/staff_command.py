@@ -7,7 +7,7 @@ from pathlib import Path
 
 from qjax.backend.engines import Engine, named_engine
 from qjax.cli.inputs import read_options, read_queue
-from qjax.cli.outputs import check_file, note_written
+from qjax.cli.outputs import check_file, note_written, save_figure
 from qjax.cli.reports import report_plan
 from qjax.io.errors import InputError, at, brief, holding_notes, tell
 from qjax.io.files import PLOT_FORMATS
@@ -82,9 +82,9 @@ def staff(
     if out:
         write_table(plan, out)
     if plot:
-        from qjax.plot.day_plan import write_plan_plot  # it brings in matplotlib
+        from qjax.plot.day_plan import plot_plan  # it brings in matplotlib
 
-        write_plan_plot(plan, plot)
+        save_figure(plot_plan(plan), plot)
     report_plan(plan)
     note_written(out, plot)
 

@@ -1,7 +1,6 @@
 """The public entries to optimisation."""
 
 import itertools
-import math
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -26,7 +25,7 @@ from qjax.core.status import Status
 from qjax.core.time_measures import meaning_of, time_measure_of, times_among
 from qjax.optimize.batch import Optimising, optimise, results_of
 from qjax.optimize.goal import Constraints, Function, Goal, named, shared_measures, with_constants
-from qjax.optimize.optimum import Optimum
+from qjax.optimize.optimum import Optimum, Statement
 from qjax.optimize.search import Effort
 from qjax.sweeping.design import Design, Grid, read_design
 from qjax.sweeping.labelling import labelled, report
@@ -111,7 +110,8 @@ def minimize(
         model, candidates, goal.box, tolerance(tol), priced.choose_method(method), effort, named_engine(engine)
     )
     report({}, screened(priced, goal.statics(queue))[1])
-    return Optimum(outcome, queue, tuple(name for name, _ in goal.constraints))
+    statement = Statement(goal, tuple(over), dict(constants or {}), effort, tol)
+    return Optimum(outcome, queue, tuple(name for name, _ in goal.constraints), statement)
 
 
 def trade_off(
@@ -210,28 +210,12 @@ def _task(
     return Optimising(goal, effort, method, chosen.measures, counts, chosen.functions)
 
 
-def as_dataset(
-    optimum: Optimum,
-    cost: Function,
-    over: Mapping[str, object],
-    subject_to: Mapping[str, Function],
-    *,
-    constants: Mapping[str, object],
-    starts: int | None,
-    measures: Sequence[str] | None,
-    tol: float | None,
-) -> xr.Dataset:
-    """The one optimum that `minimize` found with these arguments, labelled like those of a grid."""
-    goal, design = Goal.checked(optimum._start, cost, over, subject_to), Grid(())
+def as_dataset(optimum: Optimum, measures: Sequence[str] | None) -> xr.Dataset:
+    """One optimum, as `minimize` returned it, labelled like those of a grid."""
+    assert optimum._statement
+    (goal, _, constants, effort, tol), design = optimum._statement, Grid(())
     queue = first_valid(with_constants(optimum._start, constants), goal.statics(optimum._start))
-    task = _task(
-        goal,
-        queue,
-        design,
-        _effort(goal, None, starts, False, math.prod(len(x) for _, x in goal.ranges)),
-        optimum.solution.method,
-        measures,
-    )
+    task = _task(goal, queue, design, effort, optimum.solution.method, measures)
     solution, best = optimum._outcome.solution, queue._unchecked(optimum._values_seen())
     more = {name: time_measure_of(best, name, tol=tol) for name in task.measures if name not in solution.measures}
     measures_there = solution.measures | only(optimum.status == Status.OK, more)

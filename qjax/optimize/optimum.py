@@ -1,7 +1,9 @@
 """The result of an optimisation."""
 
-from dataclasses import dataclass, field
-from typing import Any
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,10 +17,29 @@ from qjax.core.model import Model
 from qjax.core.solution import Solution, count_statuses, with_times
 from qjax.core.status import Status
 from qjax.core.time_measures import time_measure_of
+from qjax.optimize.goal import Goal
 from qjax.optimize.point import Outcome
+from qjax.optimize.search import Effort
 
 
-@jax.tree_util.register_dataclass
+class Statement(NamedTuple):
+    """The problem as it was put to `minimize`, but for the queue."""
+
+    goal: Goal
+    order: tuple[str, ...]  # of the parameters in `over`
+    constants: Mapping[str, object]
+    effort: Effort
+    tol: float | None
+
+
+# A pytree or a pickle leaves the statement behind. Its functions may hold tracers and cannot be pickled, and as static
+# data they would make `jit` compile again for a cost that is only written again.
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["_outcome", "_start"],
+    meta_fields=["constraints"],
+    drop_fields=["_statement"],
+)
 @dataclass(frozen=True, repr=False, eq=False)
 class Optimum:
     """The best parameters, and what holds there. Unless `status` is `OK`, they and the cost are NaN.
@@ -35,7 +56,8 @@ class Optimum:
 
     _outcome: Outcome
     _start: Model
-    constraints: tuple[str, ...] = field(metadata={"static": True})
+    constraints: tuple[str, ...]
+    _statement: Statement | None = None
 
     @property
     def status(self) -> Array:
@@ -142,6 +164,9 @@ class Optimum:
         """`nearest` as plain numbers, for one optimum."""
         whole = [path for path in self.nearest if isinstance(self._start.kind_of(path), Count)]
         return {path: int(x) if path in whole else float(x) for path, x in self.nearest.items()}
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self._outcome, self._start, self.constraints)
 
     def _repr_html_(self) -> str | None:
         return optimum_html(self)

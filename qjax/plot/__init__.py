@@ -15,13 +15,13 @@ from numpy.typing import ArrayLike
 from qjax.analysis.chain import Chain
 from qjax.core.model import Model
 from qjax.core.names import ArgumentError
-from qjax.optimize.goal import Function
+from qjax.optimize.goal import Constraints, Function
 from qjax.optimize.optimum import Optimum
 from qjax.plot.cost_plots import draw_cost, panel_parameters, plot_cost
 from qjax.plot.day_plan import plot_plan
 from qjax.plot.fits import fit
 from qjax.plot.joint_bars_and_maps import draw_law, law_to_draw
-from qjax.plot.landscape import Constraints, Landscape, Over
+from qjax.plot.landscape import Landscape, Over
 from qjax.plot.lines_and_maps import GridView, draw_heat_map, draw_lines
 from qjax.plot.one_queue import draw_elasticities, draw_sizes, elasticities_of, size_distributions
 from qjax.plot.panels import plot_sweep

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from qjax.backend.shapes import Flags, Floats
@@ -49,7 +50,7 @@ def panel_parameters(landscape: Landscape) -> list[list[str]]:
     return [paths] if len(paths) <= 2 else [[path] for path in paths]
 
 
-def plot_cost(landscape: Landscape, new: NewFigure, title: str | None = None) -> Panels:
+def plot_cost(landscape: Landscape, new: NewFigure = Figure, title: str | None = None) -> Panels:
     """Draw on a new figure, and return the matplotlib axes of its panels."""
     count = len(panel_parameters(landscape))
     columns = columns_for(count)

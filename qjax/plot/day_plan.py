@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Hashable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, Multiple
 
 from qjax.core.names import ArgumentError
 from qjax.io.write.columns import as_objects
-from qjax.plot.image_files import save_figure
 from qjax.plot.style import COLOURS, NewFigure, Panels, caption, label, titled_figure
 from qjax.sweeping.design import REASON
 
@@ -25,11 +23,7 @@ STEPS = 1, 2, 4, 6, 12, 24, 48  # intervals between ticks, which then fall on th
 GREY = "#6E6E6E"
 
 
-def write_plan_plot(plan: xr.Dataset, path: Path) -> None:
-    save_figure(plot_plan(plan, Figure)[0].figure, path)
-
-
-def plot_plan(plan: xr.Dataset, new: NewFigure) -> Panels:
+def plot_plan(plan: xr.Dataset, new: NewFigure = Figure) -> Panels:
     if not (isinstance(plan, xr.Dataset) and "target_level" in plan.attrs and plan.sizes.get("point")):
         raise ArgumentError("give the Dataset that qjax.staff returns, or some of its intervals")
     target, carried = plan.attrs["target_level"], plan.attrs["method"] == "carry-over"

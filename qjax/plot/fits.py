@@ -1,7 +1,6 @@
 """A fitted law against its samples: the tail, and for arrivals the correlation between gaps."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +10,6 @@ from matplotlib.ticker import MaxNLocator
 from qjax.core.distributions.arrivals import MAP
 from qjax.core.names import ArgumentError
 from qjax.fitting.fit import Fit, autocorrelation, fitted_chain
-from qjax.plot.image_files import save_figure
 from qjax.plot.style import COLOURS, PANEL_INCHES, NewFigure, Panels, axes_or_new, legend_below, shown_figure
 
 MOST_DOTS = 150  # of the samples, spaced evenly along each axis; the longest times are all drawn
@@ -34,7 +32,7 @@ def fit(fitted: Fit, *, ax: Axes | Sequence[Axes] | Panels | None = None) -> Pan
     if not isinstance(fitted, Fit):
         raise ArgumentError(f"give what qjax.fit_time or qjax.fit_arrivals returns, not a {type(fitted).__name__}")
     if ax is None:
-        return _figure([fitted], shown_figure)
+        return plot_fits([fitted], shown_figure)
     panels = np.array([axes_or_new(one) for one in np.asarray(ax, object).ravel()])
     if len(panels) != _count_panels(fitted):
         raise ValueError(f"this picture needs {_count_panels(fitted)} axes, not {len(panels)}")
@@ -43,17 +41,14 @@ def fit(fitted: Fit, *, ax: Axes | Sequence[Axes] | Panels | None = None) -> Pan
     return panels
 
 
-def write_fits_plot(fits: Sequence[Fit], path: Path) -> None:
-    save_figure(_figure(fits, Figure)[0].figure, path)
-
-
 def _count_panels(fitted: Fit) -> int:
     return 1 + isinstance(fitted.law, MAP)
 
 
-def _figure(fits: Sequence[Fit], new_figure: NewFigure) -> Panels:
+def plot_fits(fits: Sequence[Fit], new: NewFigure = Figure) -> Panels:
+    """Draw side by side on a new figure, and return the matplotlib axes of its panels."""
     counts = list(map(_count_panels, fits))
-    figure = new_figure(figsize=(sum(counts) * PANEL_INCHES[0], PANEL_INCHES[1]), layout="constrained")
+    figure = new(figsize=(sum(counts) * PANEL_INCHES[0], PANEL_INCHES[1]), layout="constrained")
     panels = figure.subplots(1, sum(counts), squeeze=False)[0]
     for fitted, own in zip(fits, np.split(panels, np.cumsum(counts)), strict=False):
         _draw(list(own), fitted)

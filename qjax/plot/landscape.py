@@ -21,11 +21,10 @@ from qjax.core.solution import Solution, with_times
 from qjax.core.status import Status
 from qjax.core.time_measures import time_measure_of
 from qjax.optimize.box import Bounds
-from qjax.optimize.goal import Function, Goal, with_constants
+from qjax.optimize.goal import Constraints, Function, Goal, with_constants
 from qjax.optimize.optimum import Optimum
 
 Over = Mapping[str, Sequence[float]]  # the bounds of each real parameter, or the range of an integer
-Constraints = Sequence[Function] | Mapping[str, Function]
 
 REALS = {1: 400, 2: 160}  # how many values a real parameter takes, on a line and on a plane
 INTEGERS = {1: 200, 2: 30}  # and at most how many an integer one does
@@ -41,8 +40,14 @@ class Landscape:
     goal: Goal
     order: tuple[str, ...]  # of the parameters in `over`
     optimum: Optimum
-    queue: Model
-    centre: dict[str, float]
+    constants: Mapping[str, object] | None
+
+    @classmethod
+    def of(cls, optimum: Optimum) -> Self:
+        """Of the problem that an optimum keeps, as `minimize` returned it."""
+        assert optimum._statement
+        goal, order, constants, *_ = optimum._statement
+        return cls(goal, order, optimum, constants)
 
     @classmethod
     def checked(
@@ -58,8 +63,7 @@ class Landscape:
             raise ArgumentError("give one optimum from qjax.minimize; draw a Dataset of them as curves or a heat map")
         if optimum.status == Status.INVALID:
             raise ValueError(f"there is no cost to draw: {optimum.message}")
-        start = optimum._start
-        goal = Goal.checked(start, cost, over, subject_to)
+        goal = Goal.checked(optimum._start, cost, over, subject_to)
         for path in goal.paths:
             require_known("optimised parameter", path, optimum.nearest)
         if len(goal.constraints) != len(optimum.constraints):
@@ -67,13 +71,18 @@ class Landscape:
                 f"the optimum was found under {len(optimum.constraints)} constraint(s), and subject_to has "
                 f"{len(goal.constraints)}; give the same as to minimize"
             )
-        centre = {
-            path: int(x) if isinstance(start.kind_of(path), Count) else float(x) for path, x in optimum.nearest.items()
-        }
-        landscape = cls(goal, tuple(over), optimum, with_constants(start, constants)._unchecked(centre), centre)
+        landscape = cls(goal, tuple(over), optimum, constants)
         if optimum.status == Status.OK:
             landscape._require_same_problem()
         return landscape
+
+    @functools.cached_property
+    def centre(self) -> dict[str, float]:
+        return self.optimum._values_seen()
+
+    @functools.cached_property
+    def queue(self) -> Model:
+        return with_constants(self.optimum._start, self.constants)._unchecked(self.centre)
 
     @property
     def paths(self) -> list[str]:

@@ -76,7 +76,7 @@ class Spec:
         from qjax.optimize.minimize import as_dataset, minimize
 
         best = minimize(queue=self.queue, **vars(self.tuning), method=self.method, tol=self.tol, engine=self.engine)
-        return best, self._titled(as_dataset(best, **vars(self.tuning), measures=self.measures, tol=self.tol))
+        return best, self._titled(as_dataset(best, self.measures))
 
     def _titled(self, results: "xr.Dataset") -> "xr.Dataset":
         return results.assign_attrs(title=self.title) if self.title else results

@@ -1,4 +1,5 @@
 import functools
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from unoptimised import jit_unoptimised
 
 import qjax
 from qjax import Status
-from qjax.models import DeterministicBalking, ImpatientVacation, RetrialVacation
+from qjax.models import DeterministicBalking, ImpatientVacation, MultiServer, RetrialVacation
 
 QUEUE = ImpatientVacation(4, 5, 2, 2, 0.5)
 VACATION = {"vacation_end_rate": (0.05, 50)}
@@ -170,6 +171,25 @@ def test_the_second_derivative_of_the_best_cost():
         return qjax.minimize(lambda q, s: s.mean_in_system + price * q.service_rate, PLAIN, SPEED).cost
 
     assert jax.hessian(least)(2.0) == pytest.approx(-(2**-1.5), rel=1e-6)  # the least cost is 4 √price + 4 price
+
+
+def test_a_pytree_or_a_pickle_of_an_optimum_does_not_depend_on_its_functions():
+    def best(wage):
+        queue = MultiServer(arrival_rate=4, service_rate=1, servers=1)
+        return qjax.minimize(lambda q, s: s.mean_in_system + wage * q.servers, queue, {"servers": range(5, 9)})
+
+    traces = []
+
+    @jax.jit
+    def passed_on(optimum):
+        traces.append(optimum.constraints)
+        return optimum
+
+    assert [passed_on(best(wage)).queue.servers for wage in (1.0, 5.0)] == [6, 5]
+    assert len(traces) == 1
+    assert pickle.loads(pickle.dumps(best(1.0))).queue.servers == 6
+    with jax.checking_leaks():
+        assert jax.grad(lambda wage: ((found := best(wage)).cost, found), has_aux=True)(1.0)[0] == pytest.approx(6)
 
 
 def test_an_optimum_at_every_point_of_a_grid():

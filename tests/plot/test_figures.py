@@ -12,8 +12,10 @@ from matplotlib import pyplot
 
 import qjax
 from qjax import Status, plot
+from qjax.cli.outputs import save_figure
 from qjax.models import DeterministicBalking
-from qjax.plot.image_files import write_optimum_plot
+from qjax.plot.cost_plots import plot_cost
+from qjax.plot.landscape import Landscape
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -145,7 +147,7 @@ def test_an_integer_optimum_is_the_least_of_the_points_that_are_allowed(tmp_path
     limits = {"wait": lambda q, s: 0.5 - s.mean_wait}
     none = qjax.minimize(cost, FINITE, over, limits, constants=prices)
     assert plot.optimum(cost, none, over, limits, constants=prices).get_title().startswith("no optimum")
-    write_optimum_plot(cost, none, over, tmp_path / "cost.pdf", limits, prices, title=r"$\bad{ $")
+    save_figure(plot_cost(Landscape.of(none), title=r"$\bad{ $"), tmp_path / "cost.pdf")
     assert (tmp_path / "cost.pdf").read_bytes().startswith(b"%PDF")
 
 

@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.colors import LogNorm
 
 from qjax import Status
-from qjax.plot.image_files import write_plot
+from qjax.cli.outputs import save_figure
 from qjax.plot.panels import plot_sweep
 
 LOADS = np.linspace(0.05, 1.499, 30)
@@ -77,7 +77,7 @@ def test_one_point_is_bars():
     ],
 )
 def test_every_format_even_with_no_answer_anywhere(tmp_path, name, start, grid):
-    write_plot(swept(**grid).assign_attrs(title=r"From $1 to \bad{ $2"), tmp_path / name)
+    save_figure(plot_sweep(swept(**grid).assign_attrs(title=r"From $1 to \bad{ $2")), tmp_path / name)
     assert (tmp_path / name).read_bytes().startswith(start)
 
 
