@@ -31,39 +31,34 @@ def read_options(points: Path | None, **flags: Any) -> TableOptions:
 def read_queue(
     command: str, model: type[Model], assignments: Sequence[str], points: Path | None, options: TableOptions
 ) -> tuple[Model, "pd.DataFrame | None"]:
-    """The queue, and the table of points or None."""
+    """The queue, and the table of points or None. The assignments are read as a spec's `[parameters]` are."""
     with at(command):
         values = in_own_words(model, _by_name(assignments))
+        typed = TypedValues(model, options.time_unit)
+        if points is None and options.time_unit is None and typed.all_have_units(values):
+            typed = TypedValues(model, "second")
+            tell("The results are in seconds; --time-unit sets another unit.")
+        fixed = with_rates(model, typed.read(values))
     if points is None:
-        return _lone_queue(command, model, values, options.time_unit), None
+        if options.time_unit and not typed.used:
+            raise InputError(
+                "--time-unit: it is for the units in a table or in a value; remove it, or add --points FILE"
+            )
+        with at(command):
+            return build_queue(model, fixed), None
     from qjax.study.table_points import read_table, tell_defaults  # it brings in pandas
 
     staffing = command == "staff"
     with at(command):
-        fixed = with_rates(model, TypedValues(model, options.time_unit).read(values))
         if staffing and "servers" in fixed:
             raise ValueError("servers is what it finds; remove it, or use qjax solve to see how a given plan does")
     fixed |= {"servers": 1} if staffing else {}
     table, varied = read_table(points, model, options, fixed, staffing=staffing)
     with at(command):
         require_apart(varied, fixed, str(points), "the command")
-        queue = anchored(build_queue(model, fixed, varied), {path: table[path] for path in varied})
+        queue = anchored(build_queue(model, fixed, varied), varied)
     tell_defaults(queue, [*fixed, *varied])
     return queue, table
-
-
-def _lone_queue(command: str, model: type[Model], values: dict[str, object], time_unit: str | None) -> Model:
-    """With no time unit, the results are in seconds if every rate and time has a unit of its own."""
-    typed = TypedValues(model, time_unit)
-    if time_unit is None and typed.all_have_units(values):
-        typed = TypedValues(model, "second")
-        tell("The results are in seconds; --time-unit sets another unit.")
-    with at(command):
-        numbers = typed.read(values)
-    if time_unit and not typed.used:
-        raise InputError("--time-unit: it is for the units in a table or in a value; remove it, or add --points FILE")
-    with at(command):
-        return build_queue(model, with_rates(model, numbers))
 
 
 def _by_header(mappings: Sequence[str]) -> dict[str, str]:

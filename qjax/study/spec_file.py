@@ -163,11 +163,9 @@ def _read_entries(
     """The table of points if there is one, and what the spec says of each parameter or constant that varies."""
     if "points" in table:
         file = folder / local_path(_with_slashes(table["points"]))
-        points, paths = read_table(file, model, options, given, constants)
-        return points, {path: points[path] for path in paths}
-    return None, read_varied(
-        model, ranges_of(table["sample"]) if "sample" in table else table.get("grid", {}), constants
-    )
+        return read_table(file, model, options, given, constants)
+    entries = ranges_of(table["sample"]) if "sample" in table else table.get("grid", {})
+    return None, read_varied(model, entries, constants)
 
 
 def _check_questions(spec: Spec) -> None:

@@ -22,14 +22,14 @@ def read_table(
     given: Mapping[str, object],
     constants: Collection[str] = (),
     staffing: bool = False,
-) -> tuple[pd.DataFrame, list[str]]:
-    """A table of scenarios, and the parameters and constants that it gives. `given` has the other values, by path."""
+) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
+    """A table of scenarios, and by path its columns of parameters and constants. `given` has the other values."""
     with at(file := file.expanduser()), holding_notes():
         table = UsersTable.read(
             file, with_parameters(model, tuple(constants)) if constants else model, options, staffing
         )
         points = table.beside(set(_paths(given)))
-        varied = [str(name) for name in points if name not in points.attrs[CARRIED]]
+        varied = {str(name): points[name] for name in points if name not in points.attrs[CARRIED]}
         _require_all(model, {path.partition(".")[0] for path in (*given, *varied)} - set(constants), table, points)
     return points, varied
 
