@@ -13,15 +13,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from qjax.backend.arrays import epsilon
 from qjax.backend.loops import select
 from qjax.core.status import Status
 from qjax.optimize.problem import Problem, Rank, Slopes, Values, limit_units, norm, positive
+from qjax.optimize.tolerances import Tolerances
 
 MAX_ROUNDS = 12  # each has a penalty four times as stiff
 MAX_STEPS = 150  # in a round; ten times as many with the user's own optimiser
 LONGEST_STEP = 0.5  # in z, a third of the way across the cube
 STIFFNESS = 1000  # of the first round's penalty; a soft one lets a search cut across a constraint, out of its basin
+SUFFICIENT_DECREASE = 1e-4  # Armijo's condition, with its usual share of the decrease that the gradient predicts
 
 
 class Descent(NamedTuple):
@@ -113,14 +114,13 @@ class Searcher(NamedTuple):
         expected, change = _dot(merit.slope(here), state.step), merit.value(trial.values) - merit.value(here.values)
         sound = (trial.solved == here.solved) & jnp.isfinite(change + merit.slope(trial).sum())
         fresh = state.fresh | (trial.solved & ~here.solved)
-        taken = fresh | (sound & (change <= 1e-4 * expected) if self.guarded else sound)
+        taken = fresh | (sound & (change <= SUFFICIENT_DECREASE * expected) if self.guarded else sound)
 
         moved, settled = self._take(state, trial, fresh)
         shrink = jnp.where(sound, jnp.clip(expected / (2 * (expected - change)), 0.1, 0.5), 0.25)
         state = select(taken, moved, state._replace(step=state.step * shrink))._replace(tries=state.tries + 1)
-        stalled = ~(norm(state.step) > epsilon(here.z) ** 0.55) | (
-            state.tries >= MAX_STEPS * (1 if self.guarded else 10)
-        )
+        most_tries = MAX_STEPS if self.guarded else 10 * MAX_STEPS
+        stalled = ~(norm(state.step) > Tolerances(here.z).min_step) | (state.tries >= most_tries)
         return select((taken & settled) | stalled, self._next_round(state), state)
 
     def _take(self, state: _Progress, trial: _Point, fresh: Array) -> tuple[_Progress, Array]:
@@ -143,7 +143,8 @@ class Searcher(NamedTuple):
         step = step * jnp.minimum(1, LONGEST_STEP / positive(norm(step)))
 
         age, gain = jnp.where(forget, 0, state.age + 1), jnp.abs(_dot(slope, step)) * merit.scale
-        settled = (age > len(step)) & (norm(step) < 1e-3) & (gain <= epsilon(step) ** 0.6 * jnp.abs(trial.values.cost))
+        least_gain = Tolerances(step).min_decrease * jnp.abs(trial.values.cost)
+        settled = (age > len(step)) & (norm(step) < 1e-3) & (gain <= least_gain)
         row = jnp.append(jnp.sin(trial.z) ** 2, trial.values.cost)
         here = jnp.arange(len(state.path))[:, None] == jnp.minimum(state.steps, len(state.path) - 1)
         state = state._replace(path=jnp.where(here & trial.solved, row, state.path), steps=state.steps + trial.solved)
@@ -155,8 +156,8 @@ class Searcher(NamedTuple):
         multipliers = jnp.where(point.solved, merit.pull(point.values), 0)
         change = jnp.abs(multipliers - merit.multipliers)
         miss = change / merit.penalties / limit_units(point.values, point.slopes)
-        # Near saturation a constraint bends sharply, and a small miss is enough only once its multiplier has settled.
-        met = miss <= epsilon(miss) ** jnp.where(change <= multipliers / 100, 1 / 3, 1 / 2)
+        tolerances, settled = Tolerances(miss), change <= multipliers / 100
+        met = miss <= jnp.where(settled, tolerances.loose_violation, tolerances.tight_violation)
         done = ~point.solved | met.all() | (state.rounds + 1 >= MAX_ROUNDS)
         # On a face the fold has no slope, so a parameter that is now pulled inwards is lifted off it.
         u, slope = jnp.sin(point.z) ** 2, merit.slope_in_cube(point)
@@ -190,6 +191,6 @@ class Searcher(NamedTuple):
         # The multipliers correct the cost for what the constraints still miss, so that searches can be compared.
         (z, values, slopes), multipliers = state.point, state.lagrangian.multipliers
         shortfall = jnp.maximum(-values.limits, 0)
-        feasible = (shortfall <= 3 * epsilon(z) ** (1 / 3) * limit_units(values, slopes)).all()
+        feasible = (shortfall <= Tolerances(z).descent_feasibility * limit_units(values, slopes)).all()
         corrected = values._replace(cost=values.cost - _dot(multipliers, values.limits))
         return Descent(jnp.sin(z) ** 2, multipliers, Rank.of(corrected, feasible, shortfall.sum()), state.path)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qjax.backend.arrays import epsilon
 from qjax.backend.shapes import Scalar
 from qjax.core.model import Model
 from qjax.core.solution import Solution
@@ -16,6 +15,7 @@ from qjax.optimize.box import Box
 from qjax.optimize.goal import Candidate
 from qjax.optimize.problem import FEASIBLE, Problem, Rank, Values
 from qjax.optimize.search import Effort, Found, search
+from qjax.optimize.tolerances import Tolerances
 
 
 class Outcome(NamedTuple):
@@ -52,7 +52,7 @@ def _with_candidate(problem: Problem, effort: Effort, names: Sequence[str]) -> t
     found = found or _without_reals(values, effort.path_length)
 
     count, size = problem.constraints, len(box.paths)
-    ok = found.optimal & (values.status == Status.OK) & (values.limits >= -(epsilon(tol) ** 0.52)).all()
+    ok = found.optimal & (values.status == Status.OK) & (values.limits >= -Tolerances(tol).reported_violation).all()
     feasible = (found.rank.tier == FEASIBLE) | (values.status == Status.NOT_CONVERGED)
     failure = jnp.where(values.status == Status.INVALID, Status.INVALID, Status.INFEASIBLE)
     status = jnp.where(ok, Status.OK, jnp.where(feasible, Status.NOT_CONVERGED, failure)).astype(jnp.int8)

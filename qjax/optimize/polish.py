@@ -13,6 +13,7 @@ from jax import Array, lax
 from qjax.backend.arrays import epsilon
 from qjax.core.status import Status
 from qjax.optimize.problem import Problem, limit_units, norm, positive
+from qjax.optimize.tolerances import Tolerances
 
 MAX_STEPS = 25  # Newton's method needs a few; the rest are for a cost that is nearly flat
 _GUESSES = 4  # at the binding rows, in each step
@@ -46,19 +47,21 @@ class _Quadratic(NamedTuple):
 
     def step(self, prices: Array) -> tuple[Array, Array, Array, Array]:
         """The Newton step, the rows' new prices, which rows bind, and whether all of that is consistent."""
-        eps = epsilon(prices)
-        stiffness = eps**-0.38
+        tolerances = Tolerances(prices)
+        stiffness = tolerances.penalty
 
         def guess(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
             binding = state[-1]
             weights, pull = jnp.where(binding, stiffness, 0), jnp.where(binding, prices - stiffness * self.rows, 0)
             outer = self.normals[:, :, None] * self.normals[:, None, :]
             matrix = self.hessian + jnp.sum(weights[:, None, None] * outer, axis=0)
-            step, least = _solve_symmetric(matrix, jnp.sum(pull[:, None] * self.normals, 0) - self.gradient, eps**0.58)
+            downhill = jnp.sum(pull[:, None] * self.normals, 0) - self.gradient
+            step, least = _solve_symmetric(matrix, downhill, tolerances.min_pivot)
             rise = jnp.sum(self.normals * step, axis=1)
             new_prices = pull - weights * rise
-            following = jnp.where(binding, new_prices > -(eps**0.7), self.rows + rise < 0)
-            return step, new_prices, (following == binding).all() & (least > -(eps**0.25)), binding, following
+            following = jnp.where(binding, new_prices > -tolerances.dual_feasibility, self.rows + rise < 0)
+            consistent = (following == binding).all() & (least > -tolerances.negative_curvature)
+            return step, new_prices, consistent, binding, following
 
         binding = prices > self.rows
         start = 0 * self.gradient, prices, jnp.bool(False), binding, binding
@@ -68,12 +71,12 @@ class _Quadratic(NamedTuple):
 
 def polish(problem: Problem, u: Array, multipliers: Array, sides: Array, wanted: Array) -> Polished:
     """The optimum near `u`, if it is `wanted`. The Hessian is taken by differences of exact gradients."""
-    size, count, eps = len(u), len(multipliers), epsilon(u)
+    size, count, eps, tolerances = len(u), len(multipliers), epsilon(u), Tolerances(u)
     eye = jnp.eye(size, dtype=u.dtype)
 
     def advance(state: tuple[Polished, Array, Array]) -> tuple[Polished, Array, Array]:
         (u, multipliers, _, _), steps, _ = state
-        nudge = jnp.where(u > 0.5, -1, 1) * eps**0.45
+        nudge = jnp.where(u > 0.5, -1, 1) * tolerances.difference_step
         around = lax.map(lambda x: problem.with_slopes(x, sides), jnp.concatenate([u[None], u + nudge * eye]))
         values, slopes = (type(part)(*(x[0] for x in part)) for part in around)
         lagrangian = around[1].cost - jnp.sum(multipliers[:, None] * around[1].limits, axis=1)
@@ -97,10 +100,11 @@ def polish(problem: Problem, u: Array, multipliers: Array, sides: Array, wanted:
         )
 
         # Where the cost is flat the step is noise, and it is enough that no slope is left.
-        short = norm(step) <= eps**0.5
+        short = norm(step) <= tolerances.converged_step
         slope_left = scale * norm(model.gradient - jnp.sum(prices[:, None] * model.normals, axis=0))
-        level = slope_left <= jnp.where(steps < MAX_STEPS - 1, eps**0.8, eps**0.55) * size_of_cost
-        held = (jnp.where(binding, jnp.abs(rows), -rows) <= eps**0.7).all()
+        allowed = jnp.where(steps < MAX_STEPS - 1, tolerances.stationarity, tolerances.acceptable_stationarity)
+        level = slope_left <= allowed * size_of_cost
+        held = (jnp.where(binding, jnp.abs(rows), -rows) <= tolerances.primal_feasibility).all()
         optimal = consistent & ((short | level) & held | short & (steps >= MAX_STEPS // 2))
         moved = jnp.clip(u + step * jnp.where(optimal & ~short, 0, jnp.minimum(1, 0.1 / positive(norm(step)))), 0, 1)
         near = jnp.minimum(moved, 1 - moved) < 1e-3

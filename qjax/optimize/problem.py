@@ -19,6 +19,7 @@ from qjax.core.status import Status
 from qjax.optimize.box import Box
 from qjax.optimize.goal import Candidate
 from qjax.optimize.interpreted import solve_in_the_hole
+from qjax.optimize.tolerances import Tolerances
 
 FEASIBLE, VIOLATING, UNSOLVED, USELESS = range(4)
 
@@ -143,7 +144,7 @@ class Problem:
             return Slopes(*values[:3]), values
 
         # Just off the lower faces, where a cost such as sqrt(rate) would have no slope.
-        slopes, values = jax.jacfwd(differentiable, has_aux=True)(jnp.maximum(u, jnp.finfo(u.dtype).eps ** 2))
+        slopes, values = jax.jacfwd(differentiable, has_aux=True)(jnp.maximum(u, Tolerances(u).face_offset))
         return values, slopes
 
 

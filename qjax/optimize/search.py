@@ -10,13 +10,14 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from qjax.backend.arrays import broadcasting, epsilon
+from qjax.backend.arrays import broadcasting
 from qjax.backend.derivatives import holding_the_rest, perturbed
 from qjax.backend.loops import select
 from qjax.optimize.descent import Descent, Searcher
 from qjax.optimize.polish import polish
 from qjax.optimize.problem import FEASIBLE, USELESS, Problem, Rank, norm, positive
 from qjax.optimize.starts import screen
+from qjax.optimize.tolerances import Tolerances
 
 _Turn = tuple[Array, Array, tuple[Descent, Array]]  # descents so far, the basins that are left, and the best
 
@@ -119,7 +120,7 @@ def _implicitly(effort: Effort, primals: tuple[Problem], tangents: tuple[Problem
         (positive(jnp.abs(hessian).max() + norm(gradient * free)), positive(norm(normals.T)))
     )
     matrix = jnp.block([[hessian / scale, -normals / units], [(normals / units).T, jnp.zeros((count, count), u.dtype)]])
-    inverse = jnp.linalg.pinv(jnp.where(found.optimal, matrix, 0), rtol=epsilon(u) ** 0.75)
+    inverse = jnp.linalg.pinv(jnp.where(found.optimal, matrix, 0), rtol=Tolerances(u).rank_cutoff)
     change = -inverse @ jnp.concatenate([jnp.where(free, tilt, 0) / scale, jnp.where(binding, rise, 0) / units])
 
     envelope, leaves = holding_the_rest(lagrangian, primals[0], moving)
