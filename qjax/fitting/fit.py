@@ -70,7 +70,7 @@ class Fit:
 
     def _title(self) -> str:
         size, what = len(self._chain.start), "gaps" if isinstance(self.law, MAP) else "samples"
-        law = f"{type(self.law).__name__} of {size} phase{'s' * (size > 1)}"
+        law = f"{type(self.law).__name__} of {size} {'phases' if size > 1 else 'phase'}"
         return f"{law}, fitted to {len(self.samples):,} {what}; log-likelihood {self.log_likelihood:.3f}"
 
     def __repr__(self) -> str:

@@ -193,7 +193,7 @@ def named(subject_to: Constraints) -> tuple[tuple[str, Function], ...]:
 def _allowed(queue: Model, path: str, given: object) -> Bounds | range:
     kind = queue.kind_of(path)
     if not isinstance(kind, Interval | Count):
-        inside = ", or a number inside the law" * isinstance(getattr(queue, path, None), Law)
+        inside = ", or a number inside the law" if isinstance(getattr(queue, path, None), Law) else ""
         raise ValueError(f"{path} cannot be optimised; choose a real or an integer parameter{inside}")
     if isinstance(kind, Count) and not isinstance(given, range):
         if not (isinstance(given, Sequence) and len(given) == 2 and all(isinstance(x, numbers.Real) for x in given)):
@@ -229,7 +229,10 @@ def _is_member(model: type[Model], name: str) -> bool:
 
 @functools.cache
 def with_parameters(model: type[Model], names: tuple[str, ...]) -> type[Model]:
-    """A subclass that has further real parameters, which may take any value."""
+    """A subclass that has further real parameters, which may take any value.
+
+    It has the model's own name, which is part of a store's identity and of a Dataset's attributes.
+    """
     for name in names:
         if not (isinstance(name, str) and name.isidentifier()) or name.startswith("_"):
             raise ValueError(f"{name!r} cannot name a constant; use letters, digits and underscores, a letter first")

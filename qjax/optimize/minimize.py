@@ -97,7 +97,8 @@ def minimize(
     if design:
         effort = _effort(goal, optimizer, starts, many=not (isinstance(grid, Mapping) and not grid))
         return _sweep(goal, priced, effort._replace(path_length=0), method, tol, design, engine, **sweeping)
-    for name in sweeping:
+    if sweeping:
+        name = next(iter(sweeping))
         require_known(
             "argument", name, [*_SWEEPING, "subject_to", "constants", "optimizer", "starts", "method", "engine", "grid"]
         )

@@ -28,7 +28,9 @@ class Variable(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         """For one point."""
-        return tuple(len(axis) for axis in (self.times, self.labels) if axis) or (0,) * bool(self.dimension)
+        if self.times or self.labels:
+            return tuple(len(axis) for axis in (self.times, self.labels) if axis)
+        return (0,) if self.dimension else ()
 
 
 class TileTask(abc.ABC):

@@ -95,7 +95,7 @@ class Meanings:
             if position not in skipped and (meant := self.vocabulary.near_miss(header, taken)):
                 timed = meant.endswith("_rate") and re.search(r"time|handl|\((s|sec|min)", header, re.IGNORECASE)
                 name = name_for(replace(self.vocabulary.fields[meant], reciprocal=bool(timed)))
-                mapping = how_to_map(header, name) + " if it is a mean for one customer" * bool(timed)
+                mapping = how_to_map(header, name) + (" if it is a mean for one customer" if timed else "")
                 return (
                     f"{sheet.place(position)}: is this {meant}? If so, call it that, with any unit as in (per hour) or "
                     f"(min), or add {mapping}; if not, call it 'note: {header}'. "

@@ -135,7 +135,7 @@ class UsersTable:
         if self.stated:
             given = {*given, *(meanings.vocabulary.defaulted - _OFF_BY_DEFAULT)}
         fields = meanings.chosen(sheet, self.stated, self.implied, given)
-        if refusal := meanings.near_miss(sheet, fields, self.implied, ["servers"] * self.staffing):
+        if refusal := meanings.near_miss(sheet, fields, self.implied, self._sought):
             raise ValueError(refusal)
         if meanings.has_units_row(sheet, fields):
             tell(f"{self.path}: row {sheet.rows[0]} is taken as a row of units.")
@@ -169,8 +169,13 @@ class UsersTable:
         is_forecast = bool(self.staffing or self.options.interval or in_trade_words)
         return without_totals(self.path, sheet, fields, arrivals, self.options.decimal, is_forecast)
 
+    @property
+    def _sought(self) -> list[str]:
+        """The parameters that the command finds, and so no column gives."""
+        return ["servers"] if self.staffing else []
+
     def _points(self, fields: Fields) -> pd.DataFrame:
-        sheet, taken = self.sheet, {REASON, *["servers"] * self.staffing, *(field.path for field in fields.values())}
+        sheet, taken = self.sheet, {REASON, *self._sought, *(field.path for field in fields.values())}
         timing, fields = self._with_interval(fields)
         if self.options.unit_is_assumed:
             _require_units(sheet, fields)
@@ -242,7 +247,8 @@ class UsersTable:
             )
         if self.staffing and timetable.openings and not self.sheet.origins:
             first, *others = (self.sheet.rows[index] for index in timetable.openings)
-            tell(f"{column}: a new day opens in row {first}{f', and in {len(others):,} more' * bool(others)}.")
+            more = f", and in {len(others):,} more" if others else ""
+            tell(f"{column}: a new day opens in row {first}{more}.")
 
     def _reasons(self, faults: Mapping[int, list[str]]) -> NDArray[np.object_]:
         reasons = np.full(len(self.sheet.rows), "", object)

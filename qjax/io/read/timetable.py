@@ -70,7 +70,8 @@ def find_timetable(sheet: Sheet, skipped: Collection[int]) -> Timetable:
             try:
                 found += _timetables(sheet, n)
             except ValueError as fault:
-                faults += [fault] * likely
+                if likely:
+                    faults.append(fault)
     if len({table.interval for table in found}) > 1:
         spacings = (f"{table.interval} in column {letters(table.position)}" for table in found)
         raise ValueError(f"the times could be spaced by {' or by '.join(dict.fromkeys(spacings))}")
