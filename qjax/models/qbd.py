@@ -1,19 +1,19 @@
 """A quasi-birth-death process, given by the blocks of its generator."""
 
-from typing import ClassVar
+from typing import ClassVar, cast
 
 from qjax.analysis.built_in import SolvedChain, own_methods, shortcut
-from qjax.backend.arrays import stop_gradient
+from qjax.backend.arrays import stop_gradient, xp
 from qjax.backend.loops import every, scan
-from qjax.backend.shapes import Lanes, Mask, Series
+from qjax.backend.shapes import Lanes, Mask, Scalar, Series
 from qjax.backend.tiles import map_lanes
 from qjax.core.generator_blocks import Block, check_blocks, faults
 from qjax.core.lanes import lane_marks
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, with_customer_measures
 from qjax.core.record import about
-from qjax.markov.qbd.blocks import Blocks
+from qjax.markov.qbd.blocks import Blocks, relative_error
 from qjax.markov.qbd.drift import drift_ratio, rounded_to_one
-from qjax.markov.qbd.matrix_geometric import solve_qbd
+from qjax.markov.qbd.stationary_levels import stationary_levels
 from qjax.numerics.dense import Dense, DenseVector
 from qjax.rules.blocks.columns import SteadyState
 from qjax.rules.chain.declaration import Moves, N
@@ -72,8 +72,9 @@ class QBD(SolvedChain):
         sound = (~fault.reshape(-1, fault.shape[-1]).any(axis=0) for fault in found.values())
         return every([*sound, self._rates_are_allowed()])
 
-    def _blocks(self) -> Blocks:
-        return Blocks(Dense(self.down), Dense(self.local).off_diagonal(), Dense(self.up))
+    def _blocks_at(self, n: int | Scalar) -> Blocks:
+        down, local = (self.down, self.local) if n else (xp.zeros_like(self.down), self.local0)
+        return Blocks(Dense(down), Dense(local).off_diagonal(), Dense(self.up))
 
     @shortcut
     def _has_dense_blocks(self) -> bool:
@@ -82,24 +83,26 @@ class QBD(SolvedChain):
     @shortcut
     def _load(self) -> Lanes:
         def ratio(queue: QBD, lanes: Lanes) -> Lanes:
-            return drift_ratio(queue._blocks(), queue.phases, lanes)
+            return drift_ratio(queue._blocks_at(1), queue.phases, lanes)
 
         return rounded_to_one(map_lanes(ratio, self, lane_marks(self), self._breadth()))
 
     @shortcut
     def _by_qbd(self) -> Estimate:
         def solve(queue: QBD, lanes: Lanes) -> Estimate:
-            found = solve_qbd(queue._blocks(), Dense(queue.local0), lanes)
+            state = stationary_levels(queue._blocks_at, 0, queue.phases, lanes, repeats=True)
+            assert state.repeating is not None
             measures = with_customer_measures(
-                mean_in_system=found.mean,
-                var_in_system=found.variance,
-                prob_empty=found.empty,
-                prob_busy=found.busy,
-                mean_in_queue=found.above_one,
-                throughput=found.falls,
+                **state.size_measures(),
+                prob_busy=state.mean(1.0, low=1),
+                mean_in_queue=state.mean_excess(1),
+                throughput=state.mean(xp.sum(queue.down, axis=1), low=1),
             )
-            matrices = {"R": found.R.array, "G": found.G.array, "pi0": found.pi0.array}
-            return Estimate(measures | matrices, found.error, conditioning=found.conditioning)
+            R, G = cast(tuple[Dense, Dense], (state.repeating.R, state.repeating.G))
+            matrices = {"R": R.array, "G": G.array, "pi0": state.probabilities[:, 0]}
+            # No level is eliminated, so the rounding that `state.error` counts for each does not arise.
+            error = relative_error(state.doubt, measures["mean_in_system"], len(queue.phases))
+            return Estimate(measures | matrices, error, conditioning=state.conditioning)
 
         return map_lanes(solve, self, lane_marks(self), self._breadth())
 

@@ -42,7 +42,9 @@ def growing_weights(
         lowest: the phases of level 0.
     """
     down, local, up = blocks_at(top)
-    size = len(down.row_sums().array)
+    size, U = len(down.row_sums().array), local if G is None else local + up @ G
+    if top == 0:
+        return cast(DenseVector, stationary_weights(U, lowest, lanes)).array[:, None]
 
     def reduce(above: tuple[Matrix, Matrix], n: int | Scalar) -> tuple[tuple[Matrix, Matrix], Matrix]:
         (U, falling), (down, local, up) = above, blocks_at(n)
@@ -54,7 +56,7 @@ def growing_weights(
         return (row, exponent), (series.resized(row.array, size), exponent)
 
     levels: Sequence[int] = range(top) if is_direct() else jnp.arange(top)  # type: ignore[assignment]
-    (U, _), ratios = _scan(reduce, (local if G is None else local + up @ G, down), levels, reverse=True)
+    (U, _), ratios = _scan(reduce, (U, down), levels, reverse=True)
     first, exponent = _normalised(cast(DenseVector, stationary_weights(U, lowest, lanes)), xp.zeros(lanes.shape, "i"))
     higher = _scan(climb, (first, exponent), ratios)[1]
     rows, exponents = map(xp.stack, zip(*higher, strict=True)) if is_direct() else cast(Sequence[Array], higher)

@@ -7,21 +7,18 @@ M. F. Neuts, Matrix-Geometric Solutions in Stochastic Models, Johns Hopkins Univ
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, cast
 
 import numpy as np
 
-from qjax.backend.arrays import stop_gradient, xp
-from qjax.backend.shapes import Lanes, Real
+from qjax.backend.arrays import stop_gradient
+from qjax.backend.shapes import Real
 from qjax.core.measures import MEASURE_SLACK, Conditioning
-from qjax.markov.qbd.blocks import ERROR, SIZE, TIME, Blocks, relative_error
-from qjax.markov.qbd.cyclic_reduction import Iteration, by_cyclic_reduction
+from qjax.markov.qbd.blocks import ERROR, SIZE, TIME, Blocks
+from qjax.markov.qbd.cyclic_reduction import Iteration
 from qjax.markov.reachability import classes_of
-from qjax.numerics.dense import Dense, DenseVector, lifted
 from qjax.numerics.gth import Anchor, invert, invert_signed
 from qjax.numerics.matrices import Deferred, Matrix, Operator, Vector, total
 from qjax.numerics.sparse import Sparse
-from qjax.numerics.stationary import stationary_weights
 
 Polynomial = Sequence[Matrix]  # a, b and c, for the rewards a + b j + c j (j − 1) / 2 of the jth level
 
@@ -94,47 +91,3 @@ def _climbs(up: Matrix, inverse: Operator, anchor: Anchor | None) -> Real:
     if anchor is None:
         return climbs.sum()
     return total(x for i, x in climbs.entries.items() if i not in anchor.v.entries)
-
-
-class QbdSolution(NamedTuple):
-    """The steady state of a process that is level-independent above level 0. N is the level."""
-
-    R: Dense
-    G: Dense
-    pi0: DenseVector
-    empty: Lanes
-    busy: Lanes
-    mean: Lanes
-    above_one: Lanes  # E[max(N − 1, 0)]
-    variance: Lanes
-    falls: Lanes  # moves down per unit time
-    error: Lanes
-    conditioning: Conditioning
-
-
-def solve_qbd(blocks: Blocks, lowest: Dense, lanes: Lanes) -> QbdSolution:
-    """For dense `blocks`, and the rates within the `lowest` level."""
-    above_one, above_squared, falls = ERROR + 1, ERROR + 2, ERROR + 3
-    terms = np.zeros((3, len(lowest.array), falls + 1))  # at level 1 + j the rewards are polynomials in j
-    for column, coefficients in {
-        TIME: [1, 0, 0],
-        SIZE: [1, 1, 0],
-        above_one: [0, 1, 0],
-        above_squared: [0, 1, 2],
-    }.items():
-        terms[:, :, column] = np.array(coefficients)[:, None]
-    a, b, c = (Dense(lifted(term.astype(lanes.dtype), lowest.array) + xp.zeros_like(lanes)) for term in terms)
-
-    tail = RepeatingLevels(blocks, by_cyclic_reduction)
-    bottom = stationary_weights(blocks.up @ tail.G + lowest, range(len(lowest.array)), lanes)
-    sums = (bottom @ blocks.up @ tail.deferred_rewards([a.with_columns({falls: blocks.down.row_sums()}), b, c])).entries
-    scale = 1 / (bottom.sum() + sums[TIME])
-    empty, busy = bottom.sum() * scale, sums[TIME] * scale
-    waiting = sums[above_one] * scale
-    # N is 1{N > 0} + max(N − 1, 0). Summed this way, a variance near 0 keeps its digits.
-    variance = empty * (busy + 2 * waiting) + (sums[above_squared] * scale - waiting**2)
-    error = relative_error(sums[ERROR], sums[SIZE], len(lowest.array))
-    R, G, pi0 = cast(tuple[Dense, Dense, DenseVector], (tail.R, tail.G, bottom.map(lambda x: x * scale)))
-    return QbdSolution(
-        R, G, pi0, empty, busy, sums[SIZE] * scale, waiting, variance, sums[falls] * scale, error, tail.conditioning
-    )
