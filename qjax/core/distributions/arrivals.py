@@ -112,7 +112,7 @@ class ArrivalProcess(Law, abc.ABC):
         (found,) = Pointwise(rate, tuple(x.ndim for x in shape.values())).at_points(list(shape.values()))
         return found if is_traced(found) else float(found)
 
-    def unchecked(self, changes: Mapping[str, object]) -> Self:
+    def _unchecked(self, changes: Mapping[str, object]) -> Self:
         changed, rate = super()._unchecked(changes), vars(self)["rate"]
         if "rate" in changes and changes["rate"] is not None:
             return changed
@@ -122,6 +122,8 @@ class ArrivalProcess(Law, abc.ABC):
         if isinstance(follows, bool):
             return Law._unchecked(changed, {"rate": changed._own_rate()}) if follows else changed
         return Law._unchecked(changed, {"rate": jnp.where(follows, changed._own_rate(), rate)})
+
+    unchecked = _unchecked
 
     def _follows(self, rate: Array | float | None) -> Array | bool:
         """Whether the rate is that of the other parameters."""

@@ -115,13 +115,15 @@ class PhasedMoments(TwoMoments, PhasedLaw):
 
     phases: Annotated[Any, Count(2)] = 2
 
-    def unchecked(self, changes: Mapping[str, object]) -> Self:
+    def _unchecked(self, changes: Mapping[str, object]) -> Self:
         scv = changes.get("scv")
         scv = scv.to_concrete_value() if isinstance(scv, jax.core.Tracer) else scv
         if isinstance(scv, float | np.ndarray | jax.Array) and not isinstance(scv, jax.core.Tracer):
             least = np.min(np.asarray(scv), initial=1.0, where=np.asarray(scv) > 0)
             changes = {"phases": int(np.clip(np.ceil(_inverse(least)), 2, MOST_STAGES)), **changes}
         return super()._unchecked(changes)
+
+    unchecked = _unchecked
 
     def roundings(self) -> Lanes:
         return xp.where(self._stages().sure < self.phases, 1.0, np.nan)
