@@ -1,4 +1,4 @@
-"""The inverse of a large M-matrix in the direct engine: GTH by halves, and by Gauss and Jordan's steps on small blocks.
+"""The inverse of a dense M-matrix in the direct engine: GTH by halves, and by Gauss and Jordan's steps on small blocks.
 
 With F the inverse of the first half and S that of its Schur complement, and A and B the rates between the halves,
 

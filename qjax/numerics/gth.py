@@ -6,7 +6,8 @@ state k adds ratesᵢₖ ratesₖⱼ / pivotₖ to ratesᵢⱼ, and each pivot i
     pivotₖ = exitsₖ + Σⱼ ratesₖⱼ
 
 So nothing cancels, and every entry of a solution keeps its relative accuracy however stiff the matrix. A sparse
-matrix is factored entry by entry. A dense one is inverted by Gauss and Jordan's steps, or by halves.
+matrix is factored entry by entry. A dense one is inverted by halves, or whole: by Gauss and Jordan's steps when
+compiled, and by `block_gth` in the direct engine.
 
 W. K. Grassmann, M. I. Taksar and D. P. Heyman, "Regenerative analysis and steady state distributions for Markov
 chains", Operations Research 33 (1985), 1107–1116.
@@ -233,7 +234,7 @@ _Signed = tuple[Squares, Series, Series, Series]  # rates, plus, minus and gross
 
 
 def _gauss_jordan(matrix: _Signed) -> tuple[Squares, Series]:
-    """The inverse, and what each pivot had to subtract.
+    """The inverse, and what each pivot had to subtract, as a loop that compiles.
 
     The matrix has the off-diagonal entries −rates, the row sums plus − minus, and also the diagonal
     gross − diag(rates). Where minus is 0, nothing is subtracted.
@@ -266,13 +267,17 @@ def _slope_of_inverse(_: _Signed, value: tuple[Squares, Series], direction: _Sig
 
 @differentiated_by(_slope_of_inverse)
 def _whole_inverse(matrix: _Signed) -> tuple[Squares, Series]:
-    if is_direct() and len(matrix[0]) > LARGEST_BLOCK:
+    if is_direct():
         return inverse_by_blocks(*matrix)  # type: ignore[arg-type, return-value]
-    return _gauss_jordan(matrix) if is_direct() else as_one_kernel(_gauss_jordan)(matrix)
+    return as_one_kernel(_gauss_jordan)(matrix)
 
 
 def dense_inverse(rates: Squares, exits: Series, halvings: int = MOST_HALVINGS) -> Squares:
-    """By halves, which turns most of the work into products. The direct engine halves down to single states."""
+    """By halves, which turns most of the work into products. The direct engine halves down to single states.
+
+    `block_gth` halves too, but cannot serve here: slopes must pass through the steps to stay right in a stiff matrix,
+    and it takes up to ten times as long over many small ones.
+    """
     if len(exits) == 1 and is_direct():
         return (1 / xp.where(exits > 0, exits, np.nan))[None]
     if not is_direct() and (len(exits) <= LARGEST_WHOLE or not halvings):
