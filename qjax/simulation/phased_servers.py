@@ -1,17 +1,17 @@
-"""The sample paths of a `PhaseTypeQueue`. They follow its laws, not its table of phases, so they suit any size."""
+"""The jump chain of a `PhaseTypeQueue`. It follows the laws, not the table of phases, so it suits any size."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from qjax.backend.shapes import Lanes
 from qjax.core.distributions.arrivals import switches_of
 from qjax.core.distributions.times import order_of, phases_of
 from qjax.core.measures import Measures, with_customer_measures
 from qjax.models.phase_type_queue.queue import PhaseTypeQueue
+from qjax.simulation.walk import Jumps, draw
 
 
 class _AtStation(NamedTuple):
@@ -22,52 +22,50 @@ class _AtStation(NamedTuple):
 
 @dataclass(frozen=True)
 class PhasedServers:
-    """An event is a move of the arrival process, or of one server. Each state counts for its mean length."""
+    """A `Walk` whose events are the moves of the arrival process, and those of each server."""
 
     queue: PhaseTypeQueue
-    block: int  # events in one advance
+    coins: ClassVar[int] = 2  # for the mover's next phase, and for the first phase of a new service
 
-    def start(self, replications: int, key: Array) -> _AtStation:
+    def empty(self, replications: int) -> _AtStation:
         zero = jnp.zeros(replications, int)
         return _AtStation(zero, zero, jnp.zeros((replications, order_of(self.queue.service)), int))
 
-    def advance(self, state: _AtStation, key: Array) -> tuple[_AtStation, Array, dict[str, Lanes]]:
+    def moves(self, state: _AtStation, coins: Array) -> Jumps[_AtStation]:
+        """One for each phase of service, and after them one for the arrival process."""
         (silent, arriving), (initial, onward, exits) = switches_of(self.queue.arrivals), phases_of(self.queue.service)
-        servers, capacity = self.queue.servers, self.queue.capacity or jnp.inf
-        of_arrivals = jnp.concatenate([silent, arriving], axis=1)
+        (n, phase, serving), servers, capacity = state, self.queue.servers, self.queue.capacity or jnp.inf
+        of_arrivals = jnp.concatenate([silent, arriving], axis=1)[phase]
         of_service = jnp.concatenate([onward, exits[:, None]], axis=1)  # its last column is the end
         phases = jnp.arange(len(initial))
 
-        def event(state: _AtStation, coins: Array) -> tuple[_AtStation, tuple[_AtStation, Array]]:
-            n, phase, serving = state
-            rates = jnp.append(serving * of_service.sum(axis=1), of_arrivals[phase].sum())
-            mover = _chosen(rates, coins[0])  # a phase of service, or after them the arrival process
+        def target(mover: Array) -> _AtStation:
             at_server = mover < len(phases)
-            following = _chosen(of_service[jnp.minimum(mover, phases[-1])], coins[1])
-            arrives, switched = jnp.divmod(_chosen(of_arrivals[phase], coins[1]), len(silent))
+            following = draw(of_service[jnp.minimum(mover, len(phases) - 1)], coins[0]).choice
+            arrives, switched = jnp.divmod(draw(of_arrivals, coins[0]).choice, len(silent))
             joins, leaves = ~at_server & (arrives > 0) & (n < capacity), at_server & (following == len(phases))
             starts = (joins & (n < servers)) | (leaves & (n > servers))
-            serving += at_server * ((phases == following).astype(int) - (phases == mover))
-            serving += starts * (phases == _chosen(initial, coins[2]))
-            return _AtStation(n + joins - leaves, jnp.where(at_server, phase, switched), serving), (state, rates.sum())
+            moved = at_server * ((phases == following).astype(int) - (phases == mover))
+            started = starts * (phases == draw(initial, coins[1]).choice)
+            return _AtStation(n + joins - leaves, jnp.where(at_server, phase, switched), serving + moved + started)
 
-        coins = jax.random.uniform(key, (self.block, len(state.present), 3))
-        state, path = lax.scan(jax.vmap(event), state, coins)
-        (n, phase, serving), leaving = path
-        offered, time = arriving.sum(axis=1)[phase], 1 / leaving
-        rewards = {
+        return Jumps(jnp.append(serving * of_service.sum(axis=1), of_arrivals.sum()), target)
+
+    def rewards(self, path: _AtStation, key: Array) -> dict[str, Array]:
+        (n, phase, serving), servers, capacity = path, self.queue.servers, self.queue.capacity or jnp.inf
+        offered = switches_of(self.queue.arrivals).arriving.sum(axis=1)[phase]
+        return {
             "mean_in_system": n,
-            "square": n.astype(time.dtype) ** 2,
+            "square": n.astype(offered.dtype) ** 2,
             "prob_empty": n == 0,
             "prob_busy": n > 0,
             "utilization": jnp.minimum(n, servers) / servers,
             "mean_in_queue": jnp.maximum(n - servers, 0),
-            "throughput": serving @ exits,
+            "throughput": serving @ phases_of(self.queue.service).exits,
             "offered": offered,
             "delayed": offered * (n >= servers) * (n < capacity),
             "block_rate": offered * (n == capacity),
         }
-        return state, time.sum(axis=0), {name: jnp.sum(time * x, axis=0) for name, x in rewards.items()}
 
     def measure(self, averages: dict[str, Lanes]) -> Measures:
         return with_customer_measures(
@@ -76,8 +74,3 @@ class PhasedServers:
             prob_wait=averages["delayed"] / averages["offered"],
             prob_full=averages["block_rate"] / averages["offered"],
         )
-
-
-def _chosen(weights: Array, coin: Array) -> Array:
-    thresholds = jnp.cumsum(weights)
-    return jnp.argmax(thresholds > coin * thresholds[-1])

@@ -1,63 +1,54 @@
-"""A chain as a simulator sees it: one state at a time, with the level and the phase traced.
+"""What a Markov queue tells the simulator: the moves out of a state, and what a state earns."""
 
-`Walk(queue)` takes a prepared chain at one point. The chain starts at level 0 in phase 0.
+import itertools
+from collections.abc import Callable
+from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
-- `walk.moves(n, phase)` gives three arrays of one length: each move's rate, next level and next phase. A rate may be
-  0, and a move may lead back to its own state. If `queue.discrete_time`, the rates are probabilities a step.
-- `walk.rewards(n, phase)` is a vector of what the state earns per unit time, or per step. Add it up, weighted by the
-  (expected) length of each stay. Entry `TIME` is 1, or 0 in a phase whose time does not count.
-- `walk.measures(sums)` turns such a sum into the queue's measures, all but `traffic_intensity`.
-"""
-
-import math
-from collections.abc import Iterator
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qjax.analysis.chain import Chain, measures_from
-from qjax.backend.arrays import working_dtype
-from qjax.backend.shapes import Real
 from qjax.core.measures import Measures
-from qjax.markov.qbd.blocks import OFFSET, SIZE, SPREAD, SQUARE, TIME
-from qjax.numerics.matrices import collect
-from qjax.rules.chain.pieces import Piece
-from qjax.rules.chain.reading import structure_of
+
+MOST_UNROLLED = 8  # weights whose sums are written out, so that XLA fuses them into the step
+
+State = TypeVar("State")
+Totals = TypeVar("Totals")  # an array or a dict of them, the replications on the last axis
 
 
-class Walk:
-    """The rules of a chain at one point. The level and the phase are integer scalars."""
+class Jumps(NamedTuple, Generic[State]):
+    """The moves out of one state. A rate may be 0."""
 
-    def __init__(self, queue: Chain) -> None:
-        self._queue, self._columns, self._dtype = queue, structure_of(queue).columns, working_dtype()
-        self._pieces = [piece for piece in structure_of(queue).written if not piece.fault]
+    rates: Array
+    target: Callable[[Array], State]  # given the number of the move that is made
 
-    def moves(self, n: Array, phase: Array) -> tuple[Array, Array, Array]:
-        slots: dict[int, list[Real]] = {0: [0.0, n, phase]}
-        for piece, here, values in self._evaluated(n, phase):
-            for slot, move in enumerate(piece.moves):
-                new: tuple[Real, ...] = values[move.rate], move.level + n * move.relative, move.target
-                old: list[Real] = slots.get(slot, [0.0, n, phase])
-                slots[slot] = [jnp.where(here, a, b) for a, b in zip(new, old, strict=True)]
-        rates, levels, phases = (jnp.stack(column) for column in zip(*slots.values(), strict=True))
-        return rates.astype(self._dtype), levels.astype(n.dtype), phases.astype(phase.dtype)
 
-    def rewards(self, n: Array, phase: Array) -> Array:
-        terms, level = [], n.astype(self._dtype)
-        for piece, here, values in self._evaluated(n, phase):
-            moves = [(move, values[move.rate]) for move in piece.moves]
-            rewards = self._columns.rewards(piece, level, values, moves, None, level)
-            terms += [(column, jnp.where(here, x, 0.0)) for column, x in rewards.items()]
-        sums = collect(terms)
-        sums |= {OFFSET: sums[SIZE], SPREAD: sums[SQUARE]}
-        return jnp.stack([jnp.asarray(sums.get(column, 0), self._dtype) for column in range(len(self._columns))])
+class Walk(Protocol[State, Totals]):
+    """A queue at one point, as a jump chain."""
 
-    def measures(self, sums: Array) -> Measures:
-        return measures_from(self._queue, self._columns.steady_state(sums / sums[TIME]))
+    coins: ClassVar[int]  # how many uniform variates `moves` needs, for targets that are random
 
-    def _evaluated(self, n: Array, phase: Array) -> Iterator[tuple[Piece, Array, list[Real]]]:
-        leaves = jax.tree.leaves(self._queue)
-        for piece in self._pieces:
-            here = (phase == piece.phase) & (n >= piece.low)
-            yield piece, here if piece.high == math.inf else here & (n < piece.high), piece.values(leaves, n)
+    def empty(self, replications: int) -> State:
+        """The empty system, in a lane for each replication."""
+
+    def moves(self, state: State, coins: Array, /) -> Jumps[State]:
+        """For one replication."""
+
+    def rewards(self, path: State, key: Array, /) -> Totals:
+        """What each state of a path earns per unit time. The last two axes are the events and the replications."""
+
+    def measure(self, averages: Totals) -> Measures:
+        """The measures, from the rewards' averages over time."""
+
+
+class Draw(NamedTuple):
+    choice: Array
+    total: Array  # of the weights
+
+
+def draw(weights: Array, coin: Array) -> Draw:
+    """An index in proportion to the `weights`, given a uniform variate."""
+    if len(weights) <= MOST_UNROLLED:
+        *thresholds, total = itertools.accumulate(weights)
+        return Draw(sum((x <= coin * total for x in thresholds), jnp.zeros((), int)), total)
+    sums = jnp.cumsum(weights)
+    return Draw(jnp.sum(sums[:-1] <= coin * sums[-1]), sums[-1])
