@@ -1,9 +1,10 @@
 """A system with one unbounded variable and few other states, rewritten as a chain.
 
-That variable is the level, and the others make the phase. The rules are read in every phase at many levels. Each
-phase's levels then fall into *stretches*, in which the same moves are possible and every number that the rules made
-from the state is constant, linear or quadratic in the level. As for a chain's rule on a plain n, that the last stretch
-goes on for ever is tested, not proved.
+That variable is the level, and the others make the phase. The rules are read in every phase at many levels, which
+gives a program for each rate and expectation. A program's constants are the numbers that the rules made from the
+state. Each phase's levels are then cut into pieces, in which the same moves are possible and each such number is a
+polynomial in the level, of degree at most 2. As for a chain's rule on a plain n, that the last piece goes on for ever
+is tested, not proved.
 """
 
 import contextlib
@@ -20,9 +21,9 @@ import numpy as np
 
 from qjax.backend.jaxprs.primitives import ELEMENTWISE
 from qjax.backend.jaxprs.program import ARITHMETIC, ArrayType, Operation, Program
-from qjax.backend.shapes import Floats, Integers
-from qjax.core.kinds import Kind
+from qjax.backend.shapes import Flags, Floats, Integers
 from qjax.core.record import Record
+from qjax.core.time_distribution import Held
 from qjax.rules.chain.declaration import Moves, N, Rules, expectation
 from qjax.rules.chain.level import Operand
 from qjax.rules.chain.reading import structure_of
@@ -32,143 +33,151 @@ from qjax.rules.system.reading import NEAR, StateSpace
 from qjax.rules.system.table import Excerpt
 from qjax.rules.table import Positions, TooManyStates
 
-MOST_PHASES = 256
-MOST_STRETCHES = 128  # of one phase; with more, a table is quicker than reading the chain
-MOST_READ = 2**19  # states at which the rules are read
+MOST_PHASES = 256  # a chain's rules are read phase by phase, so more are left to a table
+MOST_PIECES = 128  # of one phase; with more, a table is quicker than reading the chain
+MOST_READ = 2**19  # states at which the rules are read, which bounds the time spent on a system that is no chain
 FEWEST_ROWS = 4 * NEAR  # of an excerpt, and more than any parameter has, so an array's length tells what it is over
-PHASE_CUTS = 32, 512, 8192  # where the level is cut in the search for the phases, if that must be tried again
-SHORTEST_CURVE = 6  # levels; any three values lie on a parabola
+FEWEST_LEVELS = 256  # that are read one by one, however many phases share the rows
+TRUNCATIONS = 32, 512, 8192  # of the level in the search for the phases; a deeper one finds those that first occur late
+SHORTEST_CURVE = 6  # levels; any three values lie on a parabola, so three more must confirm it
+WINDOW_GROWTH = 8  # of the rows on which a piece is tried, so that all the shorter tries cost a seventh of the last
 MISFIT = 1e-12  # relative; a slope that is found from two neighbours at level 4,096 may be that far out
 
 _IMPOSSIBLE, _UNKNOWN = -1, -2  # in place of a move's next phase
-_PASSING = {"broadcast_in_dim", "copy"}
+_COPYING = {"broadcast_in_dim", "copy"}  # operations that leave one state's value as it is
+
+_Typed = tuple[Operand, np.dtype]  # a value, and the type that the program expects of it
 
 
 class _NoChain(Exception):
     """The rules have no such form."""
 
 
-class _Stretch(NamedTuple):
-    """Some levels of a phase. With m = n − low + 1, each column of the `terms` has the coefficients of 1, m and m²."""
+class _FittedPiece(NamedTuple):
+    """The levels of a phase from `low` up to, but not including, `high`.
+
+    With m = n − low + 1, each column of the `coefficients` has those of 1, m and m². The first columns give each
+    move's next phase, the next ones each move's next level, and the rest the constants of the formulas.
+    """
 
     low: int
     high: float
-    terms: Floats
+    coefficients: Floats
+
+    def at(self, n: N, column: int) -> Operand:
+        """Coefficients that fit a 32-bit integer stay integers, so that the result is known to be linear in n."""
+        a, b, c = (int(x) if x.is_integer() and abs(x) < 2**31 else x for x in self.coefficients[:, column].tolist())
+        m, terms = n - (self.low - 1), list[Operand]()
+        if c:
+            terms.append(c * m * m)
+        if b:
+            terms.append(b * m)
+        if a:
+            terms.append(a)
+        return functools.reduce(operator.add, terms or [0])
+
+
+class _Formula(NamedTuple):
+    """A rate or an expectation, as a program on the system's leaves."""
+
+    program: Program
+    columns: dict[int, int]  # for each of its constants that varies by state
+
+    def at(self, n: N, piece: _FittedPiece, leaves: Sequence[Operand]) -> Operand:
+        inputs = [(x, kind.dtype) for x, kind in zip(leaves, self.program.inputs, strict=True)]
+        constants = [
+            (piece.at(n, self.columns[i]) if i in self.columns else x, ArrayType.of(np.asarray(x)).dtype)
+            for i, x in enumerate(self.program.constants)
+        ]
+        ((value, _),) = self.program.walk(inputs, constants, _in_one_state)
+        return _plain(value)
 
 
 @dataclass(frozen=True, eq=False)
-class Script:
+class PiecewiseRules:
     """A system's rules as a chain's.
 
     Attributes:
         axis: the number of the variable that is the level.
         phases: the positions of every variable in each phase.
-        formulas: for each rate and expectation, its program, and the column of each constant that varies by state.
-            The first columns have each move's next phase, and then each move's next level.
+        names: of the moves.
+        pieces: of each phase, from level 0 up.
+        rates, expectations: of each move, and of each of the system's expectations.
     """
 
     axis: int
     phases: Positions
     names: list[str | None]
-    stretches: list[list[_Stretch]]
-    formulas: list[tuple[Program, dict[int, int]]]
+    pieces: list[list[_FittedPiece]]
+    rates: list[_Formula]
+    expectations: list[_Formula]
 
-    def stretch(self, n: N, phase: int) -> _Stretch:
-        return next(stretch for stretch in self.stretches[phase] if n < stretch.high)
-
-    def value(self, output: int, leaves: Sequence[Operand], n: N, stretch: _Stretch) -> Operand:
-        program, columns = self.formulas[output]
-        constants = [
-            _polynomial(stretch.terms[:, columns[i]], n - (stretch.low - 1)) if i in columns else x
-            for i, x in enumerate(program.constants)
-        ]
-        pairs = [(x, ArrayType.of(np.asarray(old)).dtype) for x, old in zip(constants, program.constants, strict=True)]
-        inputs = [(x, kind.dtype) for x, kind in zip(leaves, program.inputs, strict=True)]
-        return _plain(program.walk(inputs, pairs, _in_one_state)[0][0])
+    def piece(self, n: N, phase: int) -> _FittedPiece:
+        return next(piece for piece in self.pieces[phase] if n < piece.high)
 
 
-def _polynomial(terms: Floats, m: N) -> Operand:
-    """Whole coefficients stay integers, so that the result is still known to be linear in the level."""
-    a, b, c = (int(x) if x.is_integer() and abs(x) < 2**31 else x for x in terms.tolist())
-    parts = [*([c * m * m] if c else []), *([b * m] if b else []), *([a] if a else [])]
-    return functools.reduce(operator.add, parts or [0])
+Script = PiecewiseRules
 
 
 def _plain(x: Operand) -> Operand:
     return x.item() if isinstance(x, np.ndarray | np.generic) and not x.ndim else x
 
 
-def _in_one_state(step: Operation, operands: list[tuple[Operand, np.dtype]]) -> list[tuple[Operand, np.dtype]]:
+def _in_one_state(step: Operation, operands: list[_Typed]) -> list[_Typed]:
     """A step of a program over many states, for one of them. Plain arithmetic needs no tracing."""
-    values, name, (shape, dtype) = [_plain(x) for x, _ in operands], step.name, step.results[0]
-    by_state = not shape or shape[0] >= FEWEST_ROWS
-    plain = [isinstance(x, int | float) for x in values]
-    if by_state and (name in _PASSING or (name == "convert_element_type" and _keeps_value(operands[0][1], dtype))):
-        return [(values[0], dtype)]
-    if by_state and name == "select_n" and plain[0]:
-        return [(values[1 + int(values[0])], dtype)]
-    if by_state and name in ARITHMETIC and dtype.kind == "f" and not all(plain):
-        return [
-            (ARITHMETIC[name](*values, **({"y": step.settings.values["y"]} if name == "integer_pow" else {})), dtype)
-        ]
-    if shape and by_state and name == "gather":
-        if not plain[1]:
-            raise _NoChain
-        return [(jnp.asarray(values[0])[int(values[1])], dtype)]
-    if by_state and name in ELEMENTWISE and all(plain):
-        return [
-            (ELEMENTWISE[name](*(np.asarray(x, kind) for x, (_, kind) in zip(values, operands, strict=True))), dtype)
-        ]
-    arrays = [jnp.asarray(x).astype(kind) for x, (_, kind) in zip(values, operands, strict=True)]
+    values, kinds = [_plain(x) for x, _ in operands], [kind for _, kind in operands]
+    name, (shape, dtype), known = step.name, step.results[0], [isinstance(x, int | float) for x in values]
+    if not shape or shape[0] >= FEWEST_ROWS:  # the result is one number in each state
+        if name in _COPYING or (name == "convert_element_type" and kinds[0].kind in "iuf" and dtype.kind == "f"):
+            return [(values[0], dtype)]
+        if name == "select_n" and known[0]:
+            return [(values[1 + int(values[0])], dtype)]
+        if name in ARITHMETIC and dtype.kind == "f" and not all(known):
+            exponent = {"y": step.settings.values["y"]} if name == "integer_pow" else {}
+            return [(ARITHMETIC[name](*values, **exponent), dtype)]
+        if name == "gather" and shape:
+            if not known[1]:
+                raise _NoChain
+            return [(jnp.asarray(values[0])[int(values[1])], dtype)]
+        if name in ELEMENTWISE and all(known):
+            return [(ELEMENTWISE[name](*map(np.asarray, values, kinds)), dtype)]
+    arrays = [jnp.asarray(x).astype(kind) for x, kind in zip(values, kinds, strict=True)]
     return [(x, kind.dtype) for x, kind in zip(step.apply(arrays), step.results, strict=True)]
 
 
-def _keeps_value(old: np.dtype, new: np.dtype) -> bool:
-    return old.kind in "iuf" and new.kind == "f"
-
-
-class _Holding(Kind):
-    """The kind of a parameter that qjax itself fills."""
-
-    def convert(self, name: str, value: object) -> object:
-        return value
-
-
-class _HoldingStatic(_Holding):
+class _HeldStatic(Held):
     static: ClassVar[bool] = True
 
 
 class Rewritten(Rules):
-    """A `system`, as the chain that its `script` gives."""
+    """A `system`, as the chain that its `fitted` rules give."""
 
-    system: Annotated[Any, _Holding()]
-    script: Annotated[Any, _HoldingStatic()]
+    system: Annotated[Any, Held()]
+    fitted: Annotated[PiecewiseRules, _HeldStatic()]
 
     @property
     def phases(self) -> range:  # type: ignore[override]
-        return range(self.script.phases.shape[1])
+        return range(len(self.fitted.pieces))
 
     def transitions(self, n: N, phase: int) -> Moves:
-        script, leaves = self.script, jax.tree.leaves(self.system)
-        stretch, count = script.stretch(n, phase), len(script.names)
-        for move, name in enumerate(script.names):
-            if (target := int(stretch.terms[0, move])) != _IMPOSSIBLE:
-                level = _polynomial(stretch.terms[:, count + move], n - (stretch.low - 1))
-                yield level, target, script.value(move, leaves, n, stretch), name
+        names, piece, leaves = self.fitted.names, self.fitted.piece(n, phase), jax.tree.leaves(self.system)
+        for move, (name, rate) in enumerate(zip(names, self.fitted.rates, strict=True)):
+            if (target := int(piece.coefficients[0, move])) != _IMPOSSIBLE:
+                yield piece.at(n, len(names) + move), target, rate.at(n, piece, leaves), name
 
 
 @functools.cache
 def _rewritten_class(expectations: int) -> type[Rewritten]:
+    """A chain's expectations are its methods, so each number of them needs a class."""
+
     def term(k: int) -> object:
         def value(self: Rewritten, n: N, phase: int) -> Operand:
-            output, stretch = len(self.script.names) + k, self.script.stretch(n, phase)
-            return self.script.value(output, jax.tree.leaves(self.system), n, stretch)
+            return self.fitted.expectations[k].at(n, self.fitted.piece(n, phase), jax.tree.leaves(self.system))
 
         return expectation(value)
 
-    return type(
-        "Rewritten", (Rewritten,), {"__module__": __name__} | {term_name(k): term(k) for k in range(expectations)}
-    )
+    methods = {term_name(k): term(k) for k in range(expectations)}
+    return type("Rewritten", (Rewritten,), {"__module__": __name__} | methods)
 
 
 def term_name(k: int) -> str:
@@ -176,28 +185,29 @@ def term_name(k: int) -> str:
     return f"term_{k}"
 
 
-def rewritten(system: Record, script: Script) -> Rewritten:
-    return _rewritten_class(len(script.formulas) - len(script.names))(system, script)
+def rewritten(system: Record, rules: PiecewiseRules) -> Rewritten:
+    return _rewritten_class(len(rules.expectations))(system, rules)
 
 
 @functools.lru_cache(maxsize=1024)
-def chain_of(space: StateSpace) -> tuple[Script, Structure] | None:
+def chain_of(space: StateSpace) -> tuple[PiecewiseRules, Structure] | None:
     """None if the system is no such chain, or has a fault, which its tables then explain."""
     if len(space.unbounded) != 1 or len(space.table().strays):
         return None
     with contextlib.suppress(_NoChain, TooManyStates):
         tried = 0
-        for cut in PHASE_CUTS:
-            phases = _phases(space, cut)
+        for truncation in TRUNCATIONS:
+            phases = _phases(space, truncation)
             if phases.shape[1] > tried:
-                script, tried = _script(space, phases), phases.shape[1]
+                rules, tried = _fitted_rules(space, phases), phases.shape[1]
                 with contextlib.suppress(ValueError):  # as when a move leads to a phase that was not found
-                    return script, structure_of(rewritten(space.blank, script))
+                    return rules, structure_of(rewritten(space.blank, rules))
     return None
 
 
-def _phases(space: StateSpace, cut: int) -> Positions:
-    states = space.table([cut]).states.copy()
+def _phases(space: StateSpace, truncation: int) -> Positions:
+    """Those that occur below a truncation of the level, in the order in which they were found."""
+    states = space.table([truncation]).states.copy()
     states[space.unbounded] = 0
     first = np.sort(np.unique(codes_of(states), return_index=True)[1])
     if len(first) > MOST_PHASES:
@@ -205,49 +215,56 @@ def _phases(space: StateSpace, cut: int) -> Positions:
     return states[:, first]
 
 
-def _script(space: StateSpace, phases: Positions) -> Script:
+def _fitted_rules(space: StateSpace, phases: Positions) -> PiecewiseRules:
+    """Every level up to `near` is read, and some beyond. It grows until no piece begins too late to be confirmed."""
+    if any(math.prod(kind.shape) >= FEWEST_ROWS for kind in space.rules.types):
+        raise _NoChain
     (axis,), count = space.unbounded, phases.shape[1]
-    near = max(math.ceil(FEWEST_ROWS / count), 256)
-    while near * count <= MOST_READ and all(math.prod(kind.shape) < FEWEST_ROWS for kind in space.rules.types):
+    near = max(math.ceil(FEWEST_ROWS / count), FEWEST_LEVELS)
+    while near * count <= MOST_READ:
         levels = space.far_levels(near)
-
-        def grid(levels: Integers = levels) -> Positions:
-            states = phases.repeat(len(levels), axis=1)
-            states[axis] = np.tile(levels, count)
-            return states
-
-        if (excerpt := space.excerpt(("levels", count, near), grid)) is None:
+        excerpt = space.excerpt(("levels", count, near), functools.partial(_at_levels, phases, axis, levels))
+        if excerpt is None:
             break
-        columns, curved, formulas = _columns(excerpt, phases, axis)
-        stretches = [list(_stretches(levels, part, curved)) for part in np.split(columns, count)]
-        if not (late := [x.low for own in stretches for x in own if x.low > near - SHORTEST_CURVE]):
-            return Script(axis, phases, [x.move.name for x in excerpt.outcomes], stretches, formulas)
+        columns, may_vary, formulas = _columns(excerpt, phases, axis)
+        pieces = [list(_pieces(levels, of_phase, may_vary)) for of_phase in np.split(columns, count)]
+        late = [piece.low for of_phase in pieces for piece in of_phase if piece.low > near - SHORTEST_CURVE]
+        if not late:
+            names = [outcome.move.name for outcome in excerpt.outcomes]
+            return PiecewiseRules(axis, phases, names, pieces, formulas[: len(names)], formulas[len(names) :])
         near = 2 * min(late)
     raise _NoChain
 
 
-def _columns(
-    excerpt: Excerpt, phases: Positions, axis: int
-) -> tuple[Floats, np.ndarray, list[tuple[Program, dict[int, int]]]]:
-    """By state, the numbers that a script holds; which of them may vary within a stretch; and its formulas."""
+def _at_levels(phases: Positions, axis: int, levels: Integers) -> Positions:
+    """The states of each phase at each of the `levels`, phase by phase."""
+    states = phases.repeat(len(levels), axis=1)
+    states[axis] = np.tile(levels, phases.shape[1])
+    return states
+
+
+def _columns(excerpt: Excerpt, phases: Positions, axis: int) -> tuple[Floats, Flags, list[_Formula]]:
+    """The columns of a `_FittedPiece`, state by state; which may vary within a piece; and the formulas on them."""
     size, moves = excerpt.states.shape[1], len(excerpt.outcomes)
-    columns = [np.full(size, float(_IMPOSSIBLE)) for _ in range(moves)] + [np.zeros(size) for _ in range(moves)]
-    curved, formulas = [False] * moves + [True] * moves, []
+    next_phases, next_levels = np.full((moves, size), float(_IMPOSSIBLE)), np.zeros((moves, size))
     for move, outcome in enumerate(excerpt.outcomes):
         targets = outcome.targets.copy()
-        columns[moves + move][outcome.rows], targets[axis] = outcome.targets[axis], 0
+        next_levels[move, outcome.rows], targets[axis] = outcome.targets[axis], 0
         found = find(phases, targets)
-        columns[move][outcome.rows] = np.where((found < 0) | outcome.strays, _UNKNOWN, found)
+        next_phases[move, outcome.rows] = np.where((found < 0) | outcome.strays, _UNKNOWN, found)
+
+    columns, may_vary, formulas = [*next_phases, *next_levels], [False] * moves + [True] * moves, []
     for output in range(len(excerpt.program.outputs)):
         program, places = excerpt.program.giving(output), {}
         _require_statewise(program, size)
         for i, constant in enumerate(program.constants):
             if np.shape(constant)[:1] == (size,):
                 values, places[i] = np.asarray(constant, float).reshape(size), len(columns)
-                columns.append(np.where(columns[output] == _IMPOSSIBLE, 0, values) if output < moves else values)
-                curved.append(np.ndim(constant) == 1 and np.asarray(constant).dtype != bool)
-        formulas.append((program, places))
-    return np.array(columns).reshape(-1, size).T, np.array(curved, bool), formulas
+                # The rate of a move that cannot be made must not end a piece.
+                columns.append(np.where(next_phases[output] == _IMPOSSIBLE, 0, values) if output < moves else values)
+                may_vary.append(np.ndim(constant) == 1 and np.asarray(constant).dtype != bool)  # not an index or a test
+        formulas.append(_Formula(program, places))
+    return np.array(columns).reshape(-1, size).T, np.array(may_vary, bool), formulas
 
 
 def _require_statewise(program: Program, size: int) -> None:
@@ -257,7 +274,7 @@ def _require_statewise(program: Program, size: int) -> None:
         results = [x.shape for x in step.results]
         if all(max(shape, default=0) < FEWEST_ROWS for shape in (*shapes, *results)):
             return results
-        alone = step.name in {*ELEMENTWISE, *_PASSING, "integer_pow", "convert_element_type"}
+        alone = step.name in {*ELEMENTWISE, *_COPYING, "integer_pow", "convert_element_type"}
         looked_up = step.name == "gather" and len(shapes[0]) == 1 and shapes[0] != (size,) and shapes[1] == (size, 1)
         if results != [(size,)] or not (looked_up or (alone and set(shapes) <= {(), (size,)})):
             raise _NoChain
@@ -266,39 +283,45 @@ def _require_statewise(program: Program, size: int) -> None:
     program.walk([x.shape for x in program.inputs], [np.shape(x) for x in program.constants], shapes_after)
 
 
-def _stretches(levels: Integers, columns: Floats, curved: np.ndarray) -> Iterator[_Stretch]:
+def _pieces(levels: Integers, columns: Floats, may_vary: Flags) -> Iterator[_FittedPiece]:
     """Each is made as long as it can be. Most are short, so a few rows are tried first, and more while all fit."""
     first = 0
-    for _ in range(MOST_STRETCHES):
-        length = rows = SHORTEST_CURVE
-        while length == rows:
-            rows *= 8
-            length, terms = _longest_fit(levels[first : first + rows], columns[first : first + rows], curved)
-        first += length
-        yield _Stretch(int(levels[first - length]), int(levels[first]) if first < len(levels) else math.inf, terms)
-        if first == len(levels):
+    for _ in range(MOST_PIECES):
+        length = window = SHORTEST_CURVE
+        while length == window:
+            window *= WINDOW_GROWTH
+            rows = slice(first, first + window)
+            length, coefficients = _longest_fit(levels[rows], columns[rows], may_vary)
+        if first + length == len(levels):
+            yield _FittedPiece(int(levels[first]), math.inf, coefficients)
             return
+        yield _FittedPiece(int(levels[first]), int(levels[first + length]), coefficients)
+        first += length
     raise _NoChain
 
 
-def _longest_fit(levels: Integers, columns: Floats, curved: np.ndarray) -> tuple[int, Floats]:
-    """For how many rows polynomials fit every column; and their terms, each of the lowest degree that will do."""
-    m, fits = (levels - levels[0] + 1.0)[:, None], np.zeros((3, 3, len(curved)))  # by degree and power
+def _longest_fit(levels: Integers, columns: Floats, may_vary: Flags) -> tuple[int, Floats]:
+    """For how many rows polynomials fit every column; and their coefficients, each of the lowest degree that will do.
+
+    The constant, the line and the parabola through the first rows come from Newton's forward differences.
+    """
+    m, fits = (levels - levels[0] + 1.0)[:, None], np.zeros((3, 3, len(may_vary)))  # by degree and power
     fits[:, 0] = columns[0]
-    if len(columns) >= SHORTEST_CURVE and m[2] == 3:
+    if len(columns) >= SHORTEST_CURVE and levels[2] == levels[0] + 2:  # differences need neighbouring levels
         with np.errstate(all="ignore"):
-            slope, bend = columns[1] - columns[0], (columns[2] - 2 * columns[1] + columns[0]) / 2
-            fits[1, :2] = columns[0] - slope, slope
-            fits[2] = columns[0] - slope + 2 * bend, slope - 3 * bend, bend
-    reach = np.array([_reach(columns, m, terms) for terms in fits])
-    reach[1:] *= curved & (reach[1:] >= SHORTEST_CURVE)
-    length = max(int(reach.max(axis=0).min(initial=len(columns))), 1)
-    return length, fits[np.argmax(reach >= length, axis=0), :, np.arange(len(curved))].T
+            step, half_second = columns[1] - columns[0], (columns[2] - 2 * columns[1] + columns[0]) / 2
+            fits[1, :2] = columns[0] - step, step
+            fits[2] = columns[0] - step + 2 * half_second, step - 3 * half_second, half_second
+    fitting = np.array([_rows_fitted(columns, m, coefficients) for coefficients in fits])
+    fitting[1:] = np.where(may_vary & (fitting[1:] >= SHORTEST_CURVE), fitting[1:], 0)
+    length = max(int(fitting.max(axis=0).min(initial=len(columns))), 1)
+    degrees = np.argmax(fitting >= length, axis=0)
+    return length, fits[degrees, :, np.arange(len(may_vary))].T
 
 
-def _reach(values: Floats, m: Floats, terms: Floats) -> Integers:
-    """For each column, for how many rows a polynomial fits it."""
+def _rows_fitted(values: Floats, m: Floats, coefficients: Floats) -> Integers:
+    """For each column, how many of its first rows a polynomial fits."""
     with np.errstate(all="ignore"):
-        fitted = terms[0] + m * (terms[1] + m * terms[2])
+        fitted = coefficients[0] + m * (coefficients[1] + m * coefficients[2])
         misses = ~(np.abs(fitted - values) <= MISFIT * np.abs(fitted)) & (fitted != values)
     return np.where(misses.any(axis=0), misses.argmax(axis=0), len(misses))
