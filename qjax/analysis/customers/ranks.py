@@ -16,64 +16,73 @@ from qjax.rules.chain.customers import ANYONE, FIRST, IN_SERVICE, LAST, Census
 GONE = 0  # the rank of a customer who has left
 
 
-class Fates(NamedTuple):
-    """The ways in which some cases can turn out."""
+class RankTransitions(NamedTuple):
+    """What can become of a customer in each of some cases, a case being a move and a rank. Each row is one outcome."""
 
     case: Integers
-    share: Floats  # the probability, given the case
-    rank: Integers
+    probability: Floats  # given the case
+    rank: Integers  # afterwards
     serving: Integers  # how many who were in service are still there
 
-    def at(self, rows: Integers, share: Floats | float = 1.0) -> "Fates":
-        return Fates(self.case[rows], self.share[rows] * share, self.rank[rows], self.serving[rows])
+    def branched(self, rows: Integers, probability: Floats) -> "RankTransitions":
+        """New outcomes, each of which follows one of the old `rows` with some `probability`."""
+        return RankTransitions(
+            self.case[rows], self.probability[rows] * probability, self.rank[rows], self.serving[rows]
+        )
 
 
-def spans(low: Integers, high: Integers) -> tuple[Integers, Integers]:
-    """Every integer from each `low` to its `high`, both included: the number of the span, and the integer."""
+def integers_between(low: Integers, high: Integers) -> tuple[Integers, Integers]:
+    """Every integer from each `low` to its `high`, both included: the number of its range, and the integer."""
     lengths = np.maximum(high - low + 1, 0)
     which = np.repeat(np.arange(len(lengths)), lengths)
     return which, np.arange(len(which)) + (low - np.cumsum(lengths) + lengths)[which]
 
 
-def _draw(fates: Fates, total: Integers, marked: Integers, drawn: Integers) -> tuple[Fates, Integers, Integers]:
-    """Part each fate by how many `marked` ones are among those `drawn` from a `total`; also its old row, and those."""
+def _hypergeometric(
+    outcomes: RankTransitions, *, total: Integers, marked: Integers, drawn: Integers
+) -> tuple[RankTransitions, Integers, Integers]:
+    """Branch each outcome by how many of the `marked` are among those `drawn` from a `total`, without replacement.
+
+    With the new outcomes come the old row of each, and that number.
+    """
     least, most = np.maximum(drawn - total + marked, 0), np.minimum(marked, drawn)
-    rows, hits = spans(least, most)
+    rows, hits = integers_between(least, most)
     total, marked, drawn, certain = total[rows], marked[rows], drawn[rows], (least == most)[rows]
-    single = np.where(hits > 0, marked * drawn, total - marked * drawn) / np.maximum(total, 1)
-    share = np.where(certain, 1.0, single)
+    # Mostly one is marked or one is drawn, and then scipy.stats, which is slow to import, is not needed.
+    bernoulli = np.where(hits > 0, marked * drawn, total - marked * drawn) / np.maximum(total, 1)
+    probability = np.where(certain, 1.0, bernoulli)
     if (many := ~certain & (np.minimum(marked, drawn) > 1)).any():
         from scipy.stats import hypergeom
 
-        share[many] = hypergeom.pmf(hits[many], total[many], marked[many], drawn[many])
-    return fates.at(rows, share), rows, hits
+        probability[many] = hypergeom.pmf(hits[many], total[many], marked[many], drawn[many])
+    return outcomes.branched(rows, probability), rows, hits
 
 
-def after(census: Census, move: Integers, rank: Integers) -> Fates:
-    """The fates of a customer of each `rank` in each `move`. A rank above the number present is that of an arrival."""
-    fates = _after_leaving(census, move, rank)
-    move = move[fates.case]
+def rank_transitions(census: Census, move: Integers, rank: Integers) -> RankTransitions:
+    """For a customer of each `rank` in each `move`. A rank above the number present is that of an arrival."""
+    outcomes = _after_leaving(census, move, rank)
+    move = move[outcomes.case]
     staying = census.present[census.source[move]] - census.leaving[move]
-    free = np.maximum(census.serving[census.target[move]] - fates.serving, 0)
-    if census.discipline.overtaking:
-        taken, rank = np.minimum(census.arriving[move], free), fates.rank
-        overtakes, overtaken = (rank > staying) & (rank <= staying + taken), (rank > fates.serving) & (rank <= staying)
-        rank = np.where(overtakes, rank - staying + fates.serving, rank + taken * overtaken)
-        fates, free = fates._replace(rank=rank, serving=fates.serving + taken), free - taken
+    free = np.maximum(census.serving[census.target[move]] - outcomes.serving, 0)
+    if census.discipline.overtaking:  # arrivals take the free servers before those who wait
+        taken, rank, serving = np.minimum(census.arriving[move], free), outcomes.rank, outcomes.serving
+        overtakes, overtaken = (rank > staying) & (rank <= staying + taken), (rank > serving) & (rank <= staying)
+        rank = np.where(overtakes, rank - staying + serving, rank + taken * overtaken)
+        outcomes, free = outcomes._replace(rank=rank, serving=serving + taken), free - taken
     if census.discipline.at_random:
-        return _after_choosing(fates, census.present[census.target[move]], free * (fates.rank > fates.serving))
-    return fates
+        waits = outcomes.rank > outcomes.serving
+        return _after_choosing(outcomes, census.present[census.target[move]], np.where(waits, free, 0))
+    return outcomes
 
 
-def _after_leaving(census: Census, move: Integers, rank: Integers) -> Fates:
+def _after_leaving(census: Census, move: Integers, rank: Integers) -> RankTransitions:
+    """Three draws: how many leavers were in service, whether the customer is one, and how many were ahead of it."""
     present, serving = census.present[census.source[move]], census.serving[census.source[move]]
     pool, leaving = census.pool[move], census.leaving[move]
-    fates = Fates(np.arange(len(move)), np.ones(len(move)), rank, serving)
-    # How many of the leavers were in service.
-    fates, _, finished = _draw(
-        fates, present, np.select([pool == IN_SERVICE, pool == ANYONE], [present, serving]), leaving
-    )
-    present, serving, pool, leaving, rank = (x[fates.case] for x in (present, serving, pool, leaving, rank))
+    outcomes = RankTransitions(np.arange(len(move)), np.ones(len(move)), rank, serving)
+    as_if_serving = np.select([pool == IN_SERVICE, pool == ANYONE], [present, serving])  # all, some or none of the pool
+    outcomes, rows, finished = _hypergeometric(outcomes, total=present, marked=as_if_serving, drawn=leaving)
+    present, serving, pool, leaving, rank = (x[rows] for x in (present, serving, pool, leaving, rank))
 
     # Those who leave from the customer's own part of the line are drawn from the ranks above `low` and up to `high`.
     waits = rank > serving
@@ -81,22 +90,30 @@ def _after_leaving(census: Census, move: Integers, rank: Integers) -> Fates:
     low = np.where(waits, np.where(pool == LAST, present - drawn, serving), 0)
     high = np.where(waits, np.where(pool == FIRST, serving + drawn, present), serving)
     exposed, ahead = ((low < rank) & (rank <= high)).astype(int), np.clip(rank - 1, low, high) - low
-    fates = fates._replace(rank=rank - finished * waits, serving=serving - finished)
-    fates, rows, gone = _draw(fates, high - low, exposed, drawn)
-    fates, again, passed = _draw(fates, (high - low - exposed)[rows], ahead[rows], drawn[rows] * (1 - gone))
-    return fates._replace(rank=np.where(gone[again], GONE, fates.rank - passed))
+    outcomes = outcomes._replace(rank=rank - finished * waits, serving=serving - finished)
+    outcomes, rows, gone = _hypergeometric(outcomes, total=high - low, marked=exposed, drawn=drawn)
+
+    others, drawn = (high - low - exposed)[rows], np.where(gone, 0, drawn[rows])
+    outcomes, rows, gone_ahead = _hypergeometric(outcomes, total=others, marked=ahead[rows], drawn=drawn)
+    return outcomes._replace(rank=np.where(gone[rows], GONE, outcomes.rank - gone_ahead))
 
 
-def _after_choosing(fates: Fates, present: Integers, taken: Integers) -> Fates:
-    """So many are `taken` at random from those who wait, and start in any order."""
-    waiting, behind = present - fates.serving, (present - fates.rank) * (taken > 0)
-    fates, rows, chosen = _draw(fates, waiting, np.sign(taken), taken)
-    others = waiting[rows] - np.sign(taken[rows])
-    fates, again, passing = _draw(fates, others, behind[rows], taken[rows] * (1 - chosen))
-    places = np.where(chosen, taken[rows], 0)[again]
-    rank = np.where(places, fates.serving + 1, fates.rank + passing)
-    rows, rank = spans(rank, rank + np.maximum(places - 1, 0))
-    return fates.at(rows, 1 / np.maximum(places[rows], 1))._replace(rank=rank)
+def _after_choosing(outcomes: RankTransitions, present: Integers, taken: Integers) -> RankTransitions:
+    """So many are `taken` at random from those who wait, and start in any order.
+
+    Three draws: whether the customer is one of them; if not, how many pass it from behind; and if so, its place.
+    """
+    waiting, exposed = present - outcomes.serving, (taken > 0).astype(int)
+    behind = (present - outcomes.rank) * exposed
+    outcomes, rows, chosen = _hypergeometric(outcomes, total=waiting, marked=exposed, drawn=taken)
+
+    others, behind, taken = (waiting - exposed)[rows], behind[rows], taken[rows]
+    outcomes, rows, passing = _hypergeometric(outcomes, total=others, marked=behind, drawn=np.where(chosen, 0, taken))
+
+    first = np.where(chosen[rows], outcomes.serving + 1, outcomes.rank + passing)
+    places = np.where(chosen, taken, 1)[rows]
+    rows, rank = integers_between(first, first + places - 1)
+    return outcomes.branched(rows, 1 / places[rows])._replace(rank=rank)
 
 
 def can_interrupt(census: Census) -> bool:
