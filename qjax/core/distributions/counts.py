@@ -1,9 +1,9 @@
 """Probability laws that a parameter can hold."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +19,8 @@ from qjax.numerics.taylor import Point
 
 LARGEST_COUNT = 65_536  # arrays are this long in each lane
 
+Stored = TypeVar("Stored", bound="Law")
+
 
 def _first(count: int) -> np.ndarray:
     return np.arange(Count(0, LARGEST_COUNT).convert("the number of probabilities", count))
@@ -26,6 +28,20 @@ def _first(count: int) -> np.ndarray:
 
 class Law(Record):
     """A probability law, given as a parameter of a model."""
+
+
+def named_as(public: type[Law]) -> Callable[[type[Stored]], type[Stored]]:
+    """For the form in which a parameter stores a `public` law.
+
+    Reprs, equality and stores' identities go by a class's name, so it takes that law's. Pickle goes by the qualified
+    name, which stays its own.
+    """
+
+    def rename(stored: type[Stored]) -> type[Stored]:
+        stored.__name__ = public.__name__
+        return stored
+
+    return rename
 
 
 class Deterministic(Law):
@@ -177,6 +193,7 @@ class Listed(_Bounded):
         return self.probabilities / xp.sum(self.probabilities, axis=0)
 
 
+@named_as(Deterministic)
 class FixedCount(Deterministic, _Bounded):
     """`Deterministic`, as a parameter that counts stores it."""
 
@@ -190,6 +207,7 @@ class FixedCount(Deterministic, _Bounded):
         return (xp.arange(1, self.value.bound + 1)[:, None] == count).astype(count.dtype)
 
 
+@named_as(Deterministic)
 class KnownCount(Deterministic):
     """`Deterministic`, as a user's rules get it. Its value is a plain integer, so they know which moves there are."""
 
@@ -210,9 +228,6 @@ class Masses(Law):
     def probabilities(self, count: int) -> Array | Floats:
         places, length = _first(count), len(self.masses)
         return (self.masses / self.masses.sum())[np.minimum(places, length - 1)] * (places < length)
-
-
-FixedCount.__name__ = KnownCount.__name__ = Deterministic.__name__
 
 
 @dataclass(frozen=True)

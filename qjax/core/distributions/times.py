@@ -12,7 +12,7 @@ from qjax.backend.arrays import at_least_zero, epsilon, xp
 from qjax.backend.loops import scan
 from qjax.backend.pointwise import is_traced
 from qjax.backend.shapes import Flags, Lanes, Real, Series, Squares
-from qjax.core.distributions.counts import Deterministic, Law
+from qjax.core.distributions.counts import Deterministic, Law, named_as
 from qjax.core.kinds import POSITIVE, Count, Duration, Kind, Simplex, as_numbers, frozen
 from qjax.core.names import ArgumentError
 from qjax.numerics import series
@@ -95,6 +95,7 @@ def _erlang(count: int, mean: Real) -> Phases:
     return Phases(xp.ones_like(rate) * initial, rate * rates, rate * exits)
 
 
+@named_as(Deterministic)
 class FixedTime(Deterministic, TimeLaw):
     """`Deterministic`, as a parameter that is a time stores it."""
 
@@ -107,9 +108,6 @@ class FixedTime(Deterministic, TimeLaw):
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return xp.broadcast_to(self.value, shape)
-
-
-FixedTime.__name__ = Deterministic.__name__
 
 
 class Exponential(PhasedLaw):
@@ -171,6 +169,7 @@ class Gamma(TimeLaw):
         return self.mean * unit_gamma(key, xp.broadcast_to(self.shape, shape))
 
 
+@named_as(Gamma)
 class WholeGamma(Gamma, PhasedLaw):
     """`Gamma`, as a parameter that needs its phases stores it: Erlang's law, whose shape sets the state space."""
 
@@ -184,9 +183,6 @@ class WholeGamma(Gamma, PhasedLaw):
 
     def _order(self) -> int:
         return self.shape
-
-
-WholeGamma.__name__ = Gamma.__name__
 
 
 def _rounding_of_rows(generator: Any) -> Any:

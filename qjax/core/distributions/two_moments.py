@@ -23,6 +23,7 @@ from numpy.typing import ArrayLike
 from qjax.backend.arrays import at_least_zero, is_direct, stop_gradient, working_dtype, xp
 from qjax.backend.shapes import Flags, Lanes, Real
 from qjax.backend.tiles import in_groups
+from qjax.core.distributions.counts import named_as
 from qjax.core.distributions.times import PhasedLaw, Phases, TimeLaw
 from qjax.core.kinds import POSITIVE, Count, Duration
 from qjax.core.record import Record
@@ -106,6 +107,7 @@ def stages_of(law: TwoMoments) -> Stages:
     return law._stages()
 
 
+@named_as(TwoMoments)
 class PhasedMoments(TwoMoments, PhasedLaw):
     """`TwoMoments`, as a parameter that needs its phases stores it.
 
@@ -143,9 +145,6 @@ class PhasedMoments(TwoMoments, PhasedLaw):
 
     def _order(self) -> int:
         return self.phases
-
-
-PhasedMoments.__name__ = TwoMoments.__name__
 
 
 def with_its_phases(law: TwoMoments) -> PhasedMoments:
