@@ -9,18 +9,19 @@ D. A. Bini and B. Meini, "Improved cyclic reduction for solving queueing problem
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from qjax.backend.arrays import epsilon, xp
 from qjax.backend.derivatives import differentiated_by
 from qjax.backend.loops import iterate
-from qjax.backend.shapes import Mask
+from qjax.backend.shapes import Lanes, Mask
 from qjax.markov.qbd.blocks import Blocks, Returns
 from qjax.markov.qbd.censoring import with_censoring
+from qjax.numerics.dense import Dense
 from qjax.numerics.gth import invert, products_through
-from qjax.numerics.matrices import Matrix
-from qjax.numerics.rank_one import common_row
+from qjax.numerics.matrices import Matrix, Vector, total
 from qjax.numerics.sparse import Sparse, with_fill
 from qjax.numerics.stein import solve_stein
 
@@ -77,12 +78,35 @@ def _far_returns(reduced: Blocks) -> Returns:
     So once the rows of `down` nearly agree, the phase of return is nearly known, and only the disagreement is missing.
     That comes long before the moves up die out, if the load is high. A shift would gain as much, but it subtracts.
     """
-    rising, common = reduced.up.row_sums(), common_row(reduced.down)
+    rising, common = reduced.up.row_sums(), _common_row(reduced.down)
     if common is None:
         return Returns(reduced.up.cleared(), rising)
     known, spread = common.spread < 1, xp.maximum(common.spread - SPREAD_ROUNDINGS * epsilon(common.spread), 0)
-    far = rising.map(lambda x: xp.where(known, x, 0)).outer(common.law.map(lambda x: xp.where(known, x, 0)))
+    far = rising.map(lambda x: xp.where(known, x, 0)).outer(common.mean.map(lambda x: xp.where(known, x, 0)))
     return Returns(far, rising.map(lambda x: x * xp.where(known, spread, 1)))
+
+
+class _CommonRow(NamedTuple):
+    """No entry of a row that is scaled to add up to 1 differs from that of `mean` by more than `spread` times it."""
+
+    mean: Vector
+    spread: Lanes
+
+
+def _common_row(matrix: Matrix) -> _CommonRow | None:
+    """The mean of the rows, or None if the pattern shows that they differ. Rows of zeros do not count."""
+    sums, columns = matrix.row_sums(), matrix.T.row_sums()
+    if isinstance(matrix, Sparse) and not 0 < len(matrix.entries) == len(sums.entries) * len(columns.entries):
+        return None
+    scale = 1 / sums.sum()
+    mean = columns.map(lambda x: x * scale)
+    by_row, by_column = (vector.map(lambda x: 1 / xp.where(x > 0, x, 1)) for vector in (sums, mean))
+    gaps = matrix - sums.outer(mean)
+    if isinstance(gaps, Dense):
+        return _CommonRow(mean, xp.max(xp.abs(gaps.array) * by_row.array[:, None] * by_column.array, axis=(0, 1)))
+    assert isinstance(gaps, Sparse)
+    relative = (x * by_row.entries[i] * by_column.entries[j] for (i, j), x in gaps.entries.items())
+    return _CommonRow(mean, xp.sqrt(total(x * x for x in relative)))  # compiled, a sum is quicker than a maximum
 
 
 @differentiated_by(_slopes)
