@@ -14,6 +14,7 @@ V. Ramaswami, "A stable recursion for the steady state vector in Markov chains o
 import math
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from qjax.backend.arrays import stop_gradient, xp
@@ -71,21 +72,37 @@ class Embedded(NamedTuple):
 
     def level_weights(self, capacity: int) -> Series:
         """In proportion to the time spent at N = 0, 1, …, capacity."""
-        none, more_than, mean, _ = self.arrivals
-        one = xp.ones_like(none)[None]
+        one = xp.ones_like(self.arrivals.none)[None]
         if capacity == 1:
-            return xp.concatenate([one, mean[None]])
+            return xp.concatenate([one, self.arrivals.mean[None]])
+        q, (old, new) = self._with_levels(self._first_level(), capacity - 2)
+        between = xp.concatenate([one, new]) * products(xp.concatenate([old, one]), reverse=True)
+        return xp.concatenate([q.empty[None], between, series.summed(q.upcrossings)[None]])
+
+    def left_behind(self, capacity: Lanes, bound: int) -> Series:
+        """q₀, q₁, … up to the `bound`, for each lane's own capacity."""
+        first = self._first_level()
+        _, (old, new) = self._with_levels(first, bound - 2)
+        inside, one = np.arange(2, bound)[:, None] < capacity, xp.ones_like(first.empty)[None]
+        kept = products(xp.concatenate([xp.where(inside, old, 1), one]), reverse=True)
+        weights = xp.concatenate([first.empty * kept[:1], kept[:1], xp.where(inside, new, 0) * kept[1:]])
+        return xp.where(capacity == 1, np.arange(bound)[:, None] == 0, weights / series.summed(weights))
+
+    def _first_level(self) -> _Departures:
+        none, more_than, *_ = self.arrivals
+        # Level 1 counts with level 0, since both start the same service.
+        return _Departures(none / more_than[0], self._tails() / more_than[0])
+
+    def _with_levels(self, start: _Departures, count: int) -> tuple[_Departures, tuple[Series, Series]]:
+        """The weights with so many more levels; and as each was added, the shares of the old ones and of it."""
         tails = self._tails()
 
         def add_level(q: _Departures, _: None) -> tuple[_Departures, tuple[Lanes, Lanes]]:
-            old, new = _old_and_new(none, q.upcrossings[0])
+            old, new = _old_and_new(self.arrivals.none, q.upcrossings[0])
             upcrossings = series.resized(q.upcrossings[1:], len(tails)) * old + tails * new
             return _Departures(q.empty * old, upcrossings), (old, new)
 
-        # Level 1 counts with level 0, since both start the same service.
-        q, (old, new) = scan(add_level, _Departures(none / more_than[0], tails / more_than[0]), length=capacity - 2)
-        between = xp.concatenate([one, new]) * products(xp.concatenate([old, one]), reverse=True)
-        return xp.concatenate([q.empty[None], between, series.summed(q.upcrossings)[None]])
+        return scan(add_level, start, length=count)
 
     def _tails(self, zeros: int = 0) -> Series:
         """P(A > k) from k = 1, and then some `zeros`.

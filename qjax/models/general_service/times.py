@@ -32,17 +32,6 @@ BACKWARD_TERMS = 12  # times the capacity: MOST_GAIN to the power 1 less than th
 SPARE_TERMS = 32  # at a light load, so many reach the end of the arrivals' law
 
 
-class _LeftBehind(Embedded):
-    def law(self, capacity: Lanes, bound: int) -> Series:
-        """q₀, q₁, … up to the `bound`, for each lane's own capacity."""
-        reach, first = self._reach(), self._first_level()
-        old, new = scan(lambda q, _: (self._next_level(q, reach), self._shares(q)), first, length=bound - 2)[1]
-        inside, one = np.arange(2, bound)[:, None] < capacity, xp.ones_like(first.empty)[None]
-        kept = series.products(xp.concatenate([xp.where(inside, old, 1), one]), reverse=True)
-        weights = xp.concatenate([first.empty * kept[:1], kept[:1], xp.where(inside, new, 0) * kept[1:]])
-        return xp.where(capacity == 1, np.arange(bound)[:, None] == 0, weights / series.summed(weights))
-
-
 def _starts(left: Series) -> Series:
     """σ₀ = 0, σ₁, σ₂, …"""
     return xp.concatenate([0 * left[:1], left[:1] + left[1:2], left[2:]])
@@ -59,7 +48,7 @@ def single_server_time(rate: Lanes, service: TimeLaw, capacity: Padded | None, *
         return fixed_service_time(rate, service.value, capacity, sojourn=sojourn)
     if capacity is None:
         return _Unlimited(rate, service, sojourn)
-    left = _LeftBehind(service.arrivals(rate, capacity.bound + 1)).law(capacity.value, capacity.bound)
+    left = Embedded(service.arrivals(rate, capacity.bound + 1)).left_behind(capacity.value, capacity.bound)
     none, more_than, *_ = service.arrivals(rate, BACKWARD_TERMS * capacity.bound + SPARE_TERMS + 1)
     return _Limited(rate, service, sojourn, capacity.value, left, more_than + 0 * none)
 
@@ -67,7 +56,7 @@ def single_server_time(rate: Lanes, service: TimeLaw, capacity: Padded | None, *
 def fixed_service_time(rate: Lanes, length: Lanes, capacity: Padded | None, *, sojourn: bool) -> Survival:
     """The same, where each service has this `length`."""
     load, size = rate * length, POISSON_REACH if capacity is None else capacity.bound
-    left = _LeftBehind(poisson_counts(load, size + 1)).law(
+    left = Embedded(poisson_counts(load, size + 1)).left_behind(
         size + 0 * load if capacity is None else capacity.value, size
     )
     if capacity is not None:
