@@ -59,10 +59,10 @@ class JumpChain(Generic[State, Totals]):
 
     def advance(self, runs: _Staggered[State], key: Array) -> tuple[_Staggered[State], Lanes, Totals]:
         for_moves, for_rewards = jax.random.split(key)
-        coins = jax.random.uniform(for_moves, (BLOCK, len(runs.delay), 1 + self.walk.coins))
+        coins = jax.random.uniform(for_moves, (BLOCK, 1 + self.walk.coins, len(runs.delay)))
         begun = jnp.arange(BLOCK)[:, None] >= runs.delay
-        state, (path, leaving) = lax.scan(jax.vmap(self._jump), runs.state, (coins, begun))
-        stays = begun / jnp.where(leaving == 0, 1, leaving)  # any length will do in a state that is never left
+        state, visited = lax.scan(jax.vmap(self._jump, in_axes=(0, -1)), runs.state, (coins, begun))
+        path, stays = visited
         totals = jax.tree.map(lambda x: jnp.sum(x * stays, axis=-2), self.walk.rewards(path, for_rewards))
         return _Staggered(state, jnp.zeros_like(runs.delay)), stays.sum(axis=0), totals
 
@@ -70,11 +70,12 @@ class JumpChain(Generic[State, Totals]):
         return self.walk.measure(averages)
 
     def _jump(self, state: State, event: tuple[Array, Array]) -> tuple[State, tuple[State, Array]]:
-        """The next state; then this one, and its rate of leaving, which is NaN if a rate is negative."""
+        """The next state; then this one, and the length of its stay, which is NaN if a rate is negative."""
         coins, begun = event
         rates, target = self.walk.moves(state, coins[1:])
         move, leaving = draw(jnp.where(rates >= 0, rates, jnp.nan), coins[0])
-        return select(begun & (leaving > 0), target(move), state), (state, leaving)
+        stay = begun / jnp.where(leaving == 0, 1, leaving)  # any length will do in a state that is never left
+        return select(begun & (leaving > 0), target(move), state), (state, stay)
 
 
 class _AtServer(NamedTuple):
