@@ -168,18 +168,9 @@ def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def without_cross(table: Array, k: Array | int) -> Array:
-    """A matrix with its kth row and column set to 0."""
-    if is_direct():
-        return _without_cross(table, k)
+    """A matrix with its kth row and column set to 0, in the compiled engine."""
     for axis, line in enumerate([table[k], table[:, k]]):  # in place, since a mask would double an inversion's time
         table = lax.dynamic_update_index_in_dim(table, jnp.zeros_like(line), k, axis)
-    return table
-
-
-@dual.linear
-def _without_cross(table: np.ndarray, k: Array | int) -> np.ndarray:
-    table = table.copy()
-    table[k] = table[:, k] = 0
     return table
 
 

@@ -1,8 +1,8 @@
 """Choosing an engine. "auto" works directly until compiling would have been quicker.
 
 Each kind of work has an account of the time spent on it directly. When that, with the work still in sight, passes what
-the compile is expected to take, the work is compiled, and stays so. What a call has spent already is not counted against
-it, so it is dropped only if its rest would take longer than the compile.
+the compile is expected to take, the work is compiled, and stays so. What a call has spent does not count against it,
+so it is dropped only if its rest would take longer than the compile.
 """
 
 import contextlib

@@ -38,6 +38,10 @@ class Held(Kind):
         return value
 
 
+class HeldStatic(Held):
+    static: ClassVar[bool] = True
+
+
 class HeldRow(Held):
     rank: ClassVar[int] = 1
 

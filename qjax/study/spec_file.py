@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from qjax.backend.engines import named_engine
-from qjax.core.model import Model, tolerance
+from qjax.core.kinds import tolerance
+from qjax.core.model import Model
 from qjax.io.errors import at, holding_notes
 from qjax.io.files import local_path
 from qjax.io.read.options import TableOptions

@@ -17,10 +17,12 @@ import numpy as np
 
 from qjax.analysis.customers.ranks import GONE, can_interrupt, integers_between, order_matters, rank_transitions
 from qjax.backend import dual
+from qjax.backend.caches import kept
 from qjax.backend.shapes import Flags, Floats, Integers, Series
 from qjax.markov.finite.graph import Graph, sparse_matrix
 from qjax.rules.chain.customers import Census
 from qjax.rules.chain.declaration import WAITING
+from qjax.rules.table import STATE_BYTES
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -164,27 +166,34 @@ class Lumping:
         horizons = tuple(np.where(failing, wider, self._horizons).tolist())
         return _lumping(self.census, self._until_service, horizons) if failing.any() else self
 
-    def _keys(self) -> Integers | None:
-        """Of all the lumped states, in order; or None if there are too many."""
+    @functools.cached_property
+    def _ranks(self) -> list[tuple[Integers, Integers]]:
+        """For each side, the lowest and the highest rank that each timed state stands for."""
         census, state = self.census, np.flatnonzero(self.census.timed)
         present, serving = census.present[state], census.serving[state]
         ranks = {WAITS: (serving + 1 if self._ordered else np.maximum(present, serving + 1), present)}
         if not self._until_service:
             ranks[IN_SERVICE] = np.ones_like(serving), serving if self._interrupts else np.minimum(serving, 1)
-        ranges = [  # lower ranks are lumped with the level below
+        return [  # lower ranks are lumped with the level below
             (np.maximum(low, self._below[state] + 1 - self._horizon(state, side)), high)
             for side, (low, high) in ranks.items()
         ]
-        if sum(np.maximum(high + 1 - low, 0).sum() for low, high in ranges) > MOST_STATES:
-            return None
-        listed = (integers_between(low, high) for low, high in ranges)
-        return np.unique(np.concatenate([self._key(rank, state[i]) for i, rank in listed]))
+
+    @property
+    def _size(self) -> int:
+        return int(sum(np.maximum(high + 1 - low, 0).sum() for low, high in self._ranks))
+
+    @property
+    def nbytes(self) -> int:
+        return self.census.nbytes + STATE_BYTES * self._size * (self._size <= MOST_STATES)
 
     @functools.cached_property
     def chain(self) -> TaggedChain | None:
         """None if it has more than `MOST_STATES`."""
-        if (keys := self._keys()) is None:
+        if self._size > MOST_STATES:
             return None
+        timed, listed = np.flatnonzero(self.census.timed), (integers_between(low, high) for low, high in self._ranks)
+        keys = np.unique(np.concatenate([self._key(rank, timed[i]) for i, rank in listed]))
         census, size, count = self.census, len(keys), len(self.census.source)
         in_service, rank = np.divmod(keys // len(census.n), self._stride)
         source, move, probability, key = self._transitions(rank, keys % len(census.n))
@@ -204,7 +213,7 @@ class Lumping:
         return TaggedChain(graph, size - int(in_service.sum()), rates, served, lost, start)
 
 
-_lumping = functools.lru_cache(maxsize=64)(Lumping)
+_lumping = kept(Lumping)
 
 
 def tagged_chain(census: Census, rates: Series, *, until_service: bool) -> TaggedChain | None:

@@ -22,7 +22,7 @@ from qjax.markov.qbd import truncation
 from qjax.markov.qbd.blocks import EDGE, ERROR, FIXED, TIME
 from qjax.markov.qbd.cyclic_reduction import Iteration
 from qjax.markov.qbd.matrix_geometric import RepeatingLevels
-from qjax.markov.qbd.odd_even import Weights, stationary_levels
+from qjax.markov.qbd.odd_even import Weights, level_weights
 from qjax.numerics.dense import Dense
 from qjax.numerics.matrices import Matrix, collect
 from qjax.numerics.sparse import Sparse
@@ -100,7 +100,7 @@ def _most_lanes(chain: MarkovChain, high: int) -> int:
 def _solved(levels: SparseLevels | FilledLevels, high: int, G: Matrix | None) -> tuple[BlockStack, Weights]:
     """The levels below `high`. A move up from the top comes back by `G`, or with none stays there."""
     structure, tables = levels.structure, functools.cache(functools.partial(BlockStack, levels))
-    weights = stationary_levels(
+    weights = level_weights(
         lambda low, high: tables(low, high).stack(),
         range(structure.base, high),
         structure.size,

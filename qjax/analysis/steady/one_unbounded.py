@@ -16,7 +16,7 @@ from qjax.rules.blocks.columns import SteadyState
 from qjax.rules.chain.reading import markov_chain
 from qjax.rules.chain.structure import MarkovChain
 from qjax.rules.rewards import Expected, Flow, Moment, Reward, Share
-from qjax.rules.system.as_chain import Script, chain_of, rewritten, term_name
+from qjax.rules.system.as_chain import PiecewiseRules, chain_of, rewritten, term_name
 from qjax.rules.system.measures import Binning
 from qjax.rules.system.reading import StateSpace, space_of_tile
 
@@ -25,14 +25,14 @@ class SystemChain(NamedTuple):
     """A tile of such a system."""
 
     space: StateSpace
-    script: Script
+    fitted: PiecewiseRules
     chain: MarkovChain
 
     def estimate(self, *, truncating: bool) -> Estimate:
         state, error, conditioning = steady_state(self.chain, None if truncating else by_cyclic_reduction)
         measures = {reward.name: self._average(reward, state) for reward in self.space.rewards}
         terms = {name: term_name(k) for k, name in enumerate(self.space.rules.expectations)}
-        terms[f"var_{self.space.variables[self.script.axis].name}"] = "var_in_system"
+        terms[f"var_{self.space.variables[self.fitted.axis].name}"] = "var_in_system"
         errors = {name: state.errors.get(term, 0 * error) for name, term in terms.items() if name in measures}
         error = error if conditioning is None else xp.maximum(error, conditioning.error)
         error = xp.where(xp.isfinite(state.size["mean_in_system"]), error, np.inf)
@@ -40,7 +40,7 @@ class SystemChain(NamedTuple):
 
     def _average(self, reward: Reward, state: SteadyState) -> Real:
         match reward:
-            case Moment(axis=axis, central=central) if axis == self.script.axis:
+            case Moment(axis=axis, central=central) if axis == self.fitted.axis:
                 return state.size["var_in_system" if central else "mean_in_system"]
             case Moment(axis=axis, value=value, central=central):
                 by_position = self._shares(axis, state)
@@ -58,16 +58,16 @@ class SystemChain(NamedTuple):
 
     def _shares(self, axis: int, state: SteadyState, wanted: Sequence[int] = ()) -> dict[int, Real]:
         """By position of a bounded variable; by default, by each that it takes."""
-        shares, positions = list(state.share.values()), self.script.phases[axis]
+        shares, positions = list(state.share.values()), self.fitted.phases[axis]
         return {
             i: sum(shares[k] for k in np.flatnonzero(positions == i)) for i in wanted or np.unique(positions).tolist()
         }
 
     def law(self, binning: Binning) -> Series:
-        axis = self.script.axis
+        axis = self.fitted.axis
 
         def bins(n: Integers, phase: Integers) -> Integers:
-            states = self.script.phases[:, phase]
+            states = self.fitted.phases[:, phase]
             states[axis] = n
             return binning.of(states)[0]
 

@@ -298,7 +298,7 @@ class _Until:
     def __str__(self) -> str:
         return "time until the condition holds"
 
-    def __call__(self, tile: Scenario, tol: Scalar, ask: Ask, at: Series) -> tuple[Series, Codes, Lanes]:
+    def __call__(self, tile: Scenario, tol: Scalar, ask: Ask, at: Series) -> tuple[Series, Codes, Lanes, Remarks]:
         shape = (2 if ask == "moments" else len(at),)
 
         def solve(scenario: Scenario, at: Series, tol: float) -> Outcome:
@@ -314,7 +314,7 @@ class _Until:
             return Outcome(scattered(parts, places, (*shape, count)), error, failure)
 
         chosen = _unmoved_at_zero(solve) if ask == "sf" else solve
-        return _by_groups(chosen, (tile, at, tol), shape, at_times=False)[:3]
+        return _by_groups(chosen, (tile, at, tol), shape, at_times=False)
 
     def _passage(
         self, scenario: Scenario, law: StateLaw, before: Dynamics, ask: Ask, at: Series, tol: float

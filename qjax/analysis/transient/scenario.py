@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,13 +23,9 @@ from qjax.core.model import Model
 from qjax.core.names import ArgumentError, fault_in
 from qjax.core.record import Record
 from qjax.core.steps import Steps, are_ascending
-from qjax.core.time_distribution import Held, HeldRow
+from qjax.core.time_distribution import Held, HeldRow, HeldStatic
 
 STEADY = "steady"  # as a start: the queue's own steady state, before any schedule
-
-
-class _HeldStatic(Held):
-    static: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)
@@ -45,7 +41,7 @@ class Scheduled:
 class Changes(Record):
     """A schedule, as a linked list. The values of each parameter are flattened into one row."""
 
-    what: Annotated[Any, _HeldStatic()]
+    what: Annotated[Any, HeldStatic()]
     times: Annotated[Any, HeldRow()]
     values: Annotated[Any, HeldRow()] = None
     rest: Annotated[Any, Held()] = None
@@ -85,7 +81,7 @@ class Scenario(Record):
     """The `queue` starts in a `state`, as its user names one, or else in the steady state of the queue `before`."""
 
     queue: Annotated[Any, Held()]
-    state: Annotated[Any, _HeldStatic()] = None
+    state: Annotated[Any, HeldStatic()] = None
     before: Annotated[Any, Held()] = None
     changes: Annotated[Any, Held()] = None
 

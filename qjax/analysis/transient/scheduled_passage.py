@@ -3,9 +3,9 @@
 Up to the last change, at τ, the law is carried on by intervals in the chain that stops where the condition holds.
 From there on it is a `FirstPassage` R, from the law of those who are left: P(T > τ + t) = P(T > τ) P(R > t).
 
-The moments need integrals of P(T > t) over each interval. Two further states in a row give them, since the corner of the
-exponential of a block triangular matrix is such an integral. They are entered too slowly to disturb the chain. This is
-for the direct engine.
+The moments need integrals of P(T > t) over each interval. Two further states in a row give them, since the corner of
+the exponential of a block triangular matrix is such an integral. They are entered too slowly to disturb the chain. This
+is for the direct engine.
 
 It is no `Survival`, whose quantiles are found by Newton's method from time 0: here each step would cross every period.
 

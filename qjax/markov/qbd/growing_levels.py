@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax.backend.arrays import is_direct, stop_gradient, xp
+from qjax.backend.engines import paced
 from qjax.backend.shapes import Lanes, Scalar
 from qjax.markov.qbd.blocks import Blocks
 from qjax.markov.qbd.odd_even import Weights
@@ -83,7 +84,7 @@ def _scan(
     if not is_direct():
         return lax.scan(step, state, items, reverse=reverse)  # type: ignore[arg-type]
     order, results = -1 if reverse else 1, []
-    for item in items[::order]:
-        state, result = step(state, item)
+    for k in paced(range(len(items))[::order]):
+        state, result = step(state, items[k])
         results.append(result)
     return state, results[::order]

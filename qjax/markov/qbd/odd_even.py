@@ -56,7 +56,7 @@ class _Solved(NamedTuple):
     top: tuple[Series, Integers]  # those of the top level, with an exponent of their own, since they may underflow
 
 
-def stationary_levels(
+def level_weights(
     stack_of: Callable[[int, int], Stack],
     levels: range,
     phases: int,

@@ -34,10 +34,10 @@ from qjax.core.names import PastLimit
 from qjax.core.record import about
 from qjax.core.survival import Answers, Ask, answers
 from qjax.markov.qbd.drift import rounded_to_one
+from qjax.markov.qbd.stationary_levels import StationaryLevels, stationary_levels
 from qjax.models.phase_type_queue.age_process import Turns, waiting_phases
 from qjax.models.phase_type_queue.dynamics import StationDynamics
 from qjax.models.phase_type_queue.phased_time import PhasedTime, one_after_another
-from qjax.models.phase_type_queue.steady_state import ListedState, listed_state
 from qjax.numerics.dense import Dense, DenseVector, lifted
 from qjax.numerics.shares import shares
 from qjax.rules.blocks.columns import SteadyState
@@ -186,7 +186,8 @@ class PhaseTypeQueue(SolvedChain):
 
         def solve(given: tuple[Series, Series, Phases], lanes: Lanes) -> Result:
             rates, arriving, service = given
-            state = listed_state(station.listing, rates, top, lanes, repeats=self.capacity is None)
+            blocks, lowest = station.listing.blocks_of(rates), range(station.listing.size_at(0))
+            state = stationary_levels(blocks, top, lowest, lanes, repeats=self.capacity is None)
             return function(_Stationary(state, arriving[station.arrival_phase], service))
 
         given = self._rates(), xp.sum(switches_of(self.arrivals).arriving, axis=1), phases_of(self.service)
@@ -303,7 +304,7 @@ def require_room(arrival: int, service: int, servers: int, capacity: int | None)
 
 
 class _Stationary(NamedTuple):
-    state: ListedState
+    state: StationaryLevels
     arriving: Series  # the rate of arrivals in each phase
     service: Phases
 

@@ -13,7 +13,7 @@ import math
 import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from qjax.backend.jaxprs.primitives import ELEMENTWISE
 from qjax.backend.jaxprs.program import ARITHMETIC, ArrayType, Operation, Program
 from qjax.backend.shapes import Flags, Floats, Integers
 from qjax.core.record import Record
-from qjax.core.time_distribution import Held
+from qjax.core.time_distribution import Held, HeldStatic
 from qjax.rules.chain.declaration import Moves, N, Rules, expectation
 from qjax.rules.chain.level import Operand
 from qjax.rules.chain.reading import structure_of
@@ -116,9 +116,6 @@ class PiecewiseRules:
         return next(piece for piece in self.pieces[phase] if n < piece.high)
 
 
-Script = PiecewiseRules
-
-
 def _plain(x: Operand) -> Operand:
     return x.item() if isinstance(x, np.ndarray | np.generic) and not x.ndim else x
 
@@ -145,15 +142,11 @@ def _in_one_state(step: Operation, operands: list[_Typed]) -> list[_Typed]:
     return [(x, kind.dtype) for x, kind in zip(step.apply(arrays), step.results, strict=True)]
 
 
-class _HeldStatic(Held):
-    static: ClassVar[bool] = True
-
-
 class Rewritten(Rules):
     """A `system`, as the chain that its `fitted` rules give."""
 
     system: Annotated[Any, Held()]
-    fitted: Annotated[PiecewiseRules, _HeldStatic()]
+    fitted: Annotated[PiecewiseRules, HeldStatic()]
 
     @property
     def phases(self) -> range:  # type: ignore[override]

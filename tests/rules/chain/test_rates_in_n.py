@@ -8,10 +8,10 @@ from oracles import zoo
 
 from qjax.backend.arrays import on_numpy
 from qjax.rules.blocks.piecewise import FilledLevels
+from qjax.rules.blocks.stack import BlockStack
 from qjax.rules.blocks.vectorised import VectorisedLevels
 from qjax.rules.chain.reading import structure_of
 from qjax.rules.chain.structure import MarkovChain
-from qjax.rules.table import BlockStack
 
 RATES = [
     lambda n, x: 1 + x * n + n * x + np.float64(2) * n + np.int64(2) * n + n * np.int32(3),

@@ -9,7 +9,7 @@ from oracles.systems import Cycle, Lamps, Series, Workshop
 import qjax
 from qjax import Move, Status
 from qjax.cli import main
-from qjax.markov.finite import multifrontal, network
+from qjax.markov.finite import graph, multifrontal
 from qjax.rules.system import reading as state_space
 
 SPEEDS = {"slow": 1.0}
@@ -34,7 +34,7 @@ def counting(monkeypatch, module, name):
 
 def test_a_sweep_explores_and_orders_once_and_its_slopes_share_their_factors(monkeypatch):
     counts = [
-        counting(monkeypatch, *x) for x in [(state_space, "explore"), (network, "Ordering"), (multifrontal, "factor")]
+        counting(monkeypatch, *x) for x in [(state_space, "explore"), (graph, "Ordering"), (multifrontal, "factor")]
     ]
     queue, rates = Cycle(1, 1.5, 0.9, jobs=97), [0.5, 1, 2]
     found = qjax.sweep(queue, {"rate_a": rates}, gradients=["rate_a", "rate_b", "rate_c"])
