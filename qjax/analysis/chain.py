@@ -15,6 +15,7 @@ from qjax.analysis.customers.following import followed, require_customers
 from qjax.analysis.steady.by_blocks import distribution, steady_state
 from qjax.analysis.steady.distributions import joint_law
 from qjax.analysis.steady.load import load
+from qjax.analysis.steady.sparse_levels import is_dissected
 from qjax.analysis.transient.dynamics import Dynamics
 from qjax.analysis.transient.evolving import Evolving
 from qjax.analysis.transient.level_dynamics import ChainDynamics
@@ -250,5 +251,6 @@ class Chain(Evolving, Rules):
         return structure_of(self).dense
 
     def _compile_seconds(self, method: str) -> float:
-        structure = structure_of(self)
+        if is_dissected(structure := structure_of(self), method):
+            return math.inf
         return 3.0 if structure.tail == "level-dependent" or structure.dense else 2.0

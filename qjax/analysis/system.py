@@ -14,6 +14,7 @@ from qjax.analysis.steady import one_unbounded
 from qjax.analysis.steady.by_table import TableSolver, deep_truncation, method_for
 from qjax.analysis.steady.distributions import checked_levels, law_of
 from qjax.analysis.steady.load import load
+from qjax.analysis.steady.sparse_levels import is_dissected
 from qjax.analysis.steady.table_averages import LAW
 from qjax.analysis.transient.evolving import Evolving
 from qjax.analysis.transient.system_dynamics import SystemDynamics
@@ -277,7 +278,8 @@ class System(Evolving):
 
     def _compile_seconds(self, method: str) -> float:
         """Traced code cannot deepen its table, and is no quicker on a CPU, so "auto" compiles only a chain."""
-        return 3.0 if method not in _TABLE_METHODS and chain_of(space_of(self)) else math.inf
+        chain = method not in _TABLE_METHODS and chain_of(space_of(self))
+        return 3.0 if chain and not is_dissected(chain[1], method) else math.inf
 
     def _rate_fault(self) -> ValueError | None:
         space, leaves = space_of(self), [np.asarray(x, float)[..., None] for x in jax.tree.leaves(prepared(self))]

@@ -147,7 +147,7 @@ def in_parts(function: Callable[[Tile], Result], tile: Tile, most: int) -> Resul
     return _joined(parts, widths)
 
 
-def distinct(*arrays: Series) -> Integers:
+def distinct(*arrays: Series | np.ndarray) -> Integers:
     """For each lane, a number that it shares with those that have the same values in some arrays of rows."""
     if arrays[0].shape[-1] == 1:
         return np.zeros(1, int)

@@ -36,14 +36,16 @@ class Verdict(NamedTuple):
 
 def judged(compute: Callable[..., Found], tile: Any, tol: Scalar, *more: Series) -> Verdict:
     """`compute(tile, *more)` in the valid, stable lanes of a `Solvable`."""
+
+    def traced(given: tuple[Any, ...]) -> tuple[PyTree, Lanes]:
+        return compute(*given)[:2]
+
     valid = tile._in_range()
     load = xp.where(valid, only(valid, tile)._load(), np.nan)
     unstable = valid & tile._unstable(load)
     solvable = valid & ~unstable
     given = only(solvable, (tile, *more))
-    values, error, remarks = (
-        compute(*given) if is_direct() else Found(*flat_where_failed(lambda x: compute(*x)[:2])(given))
-    )
+    values, error, remarks = compute(*given) if is_direct() else Found(*flat_where_failed(traced)(given))
     error = stop_gradient(xp.where(solvable, xp.where(error >= 0, error, np.inf), np.nan))
     failure = xp.where(valid, xp.where(unstable, Status.UNSTABLE, Status.NOT_CONVERGED), Status.INVALID)
     status = xp.where(error <= tol, Status.OK, failure).astype(np.int8)

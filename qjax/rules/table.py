@@ -122,7 +122,7 @@ class Table(abc.ABC):
     @functools.cached_property
     def _by_position(self) -> dict[int, dict[int, Integers]]:
         """By coordinate that has shares, and by position, the states that have it."""
-        found = {}
+        found = dict[int, dict[int, Integers]]()
         for axis in {reward.axis for reward in self.rewards if isinstance(reward, Share)}:
             order = np.argsort(self.states[axis], kind="stable")
             found[axis] = dict(enumerate(np.split(order, np.bincount(self.states[axis]).cumsum())))

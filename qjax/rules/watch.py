@@ -201,11 +201,11 @@ class _Snapshot:
             return [wrapped]
         self._holders.append(function)
         names = set(_names_in(function.__code__))
-        if not names.isdisjoint(("globals", "eval")):
-            names |= function.__globals__.keys()
-        found = self._note_names(function.__globals__, names)
-        unbound = set(_names_in(function.__code__, strings=False)) - function.__globals__.keys()
-        found += self._note_names(vars(builtins), unbound & vars(builtins).keys())
+        own = set(_globals_in(function.__code__))  # an attribute's name may be a global's too, by chance
+        if not names.isdisjoint(("globals", "eval", "__globals__", "f_globals")):
+            own = names = names | function.__globals__.keys()
+        found = self._note_names(function.__globals__, own)
+        found += self._note_names(vars(builtins), (own - function.__globals__.keys()) & vars(builtins).keys())
         package, imports = function.__globals__.get("__package__"), set(_imports_in(function.__code__))
         paths = [path for name in names if imports for path in (name, name.partition(".")[0], f"{package}.{name}")]
         self.is_open |= not all(self._is_users(x) or x.partition(".")[0] in _PURE for x in imports)
@@ -238,11 +238,19 @@ def _imports_in(code: CodeType) -> Iterator[str]:
         yield from _imports_in(constant) if isinstance(constant, CodeType) else ()
 
 
-def _names_in(code: CodeType, *, strings: bool = True) -> Iterator[str]:
+@functools.lru_cache(maxsize=4096)
+def _globals_in(code: CodeType) -> tuple[str, ...]:
+    inner = (name for constant in code.co_consts if isinstance(constant, CodeType) for name in _globals_in(constant))
+    return *(
+        x.argval for x in dis.get_instructions(code) if x.opname.endswith(("_GLOBAL", "_NAME", "_GLOBALS"))
+    ), *inner
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
     """The names that some code mentions, and its strings, which `getattr` may take."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names_in(constant, strings=strings)
-        elif strings and isinstance(constant, str) and constant.isidentifier():
+            yield from _names_in(constant)
+        elif isinstance(constant, str) and constant.isidentifier():
             yield constant

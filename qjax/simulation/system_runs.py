@@ -89,8 +89,8 @@ class _Atlas:
                 case Share(name, _, axis, position):
                     rewards[name] = 1.0 * (states[axis] == position)
         for outcome, column in zip(found, rates.T, strict=False):
-            if name := outcome.move.name:
-                rewards[flow_name(name)] = rewards.get(flow_name(name), 0) + column
+            if flow := outcome.move.name:
+                rewards[flow_name(flow)] = rewards.get(flow_name(flow), 0) + column
         names = self._space.rules.expectations
         return rewards | {
             name: np.asarray(reward_of(self._system, name, self._space.variables, states)) for name in names

@@ -141,7 +141,7 @@ def _levels(demand: Demand, servers: Integers, engine: Engine) -> Floats:
         }
         counts = {"servers": servers[left], "waiting_room": places[left]}
         padded = {name: Padded(x.astype(tol.dtype), MOST_SERVERS) for name, x in counts.items()}
-        found[:, left] = at_points(_Recursion(), MultiServer(1, 1, 1)._unchecked(reals | padded), tol, engine)
+        found[:, left] = at_points(_Recursion(), MultiServer(1, 1, 1)._unchecked(reals | padded), tol, engine).results
     return found
 
 
@@ -149,9 +149,9 @@ def _levels(demand: Demand, servers: Integers, engine: Engine) -> Floats:
 class _Recursion:
     """The work of `_levels` on a tile of MultiServer."""
 
-    def __call__(self, tile: Any, tol: Scalar) -> list[Array]:
+    def __call__(self, tile: Any, tol: Scalar) -> tuple[list[Array], None]:
         solution = solve_tile(tile, tol, "recursion", ("service_level", "utilization"))
-        return [solution.service_level, solution.utilization, solution.error]
+        return [solution.service_level, solution.utilization, solution.error], None
 
     def compile_seconds(self, model: Any) -> float:
         return model._compile_seconds("recursion")

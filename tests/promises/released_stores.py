@@ -148,6 +148,20 @@ def two_unbounded(store):
     return qjax.sweep(Tandem(1), {"arrival_rate": [0.25, 0.5]}, store=store)
 
 
+class Thinned(qjax.Chain):
+    loss: qjax.Probability
+
+    def transitions(self, n, phase):
+        if n < 5:
+            yield n + 1, phase, 2.0
+        for k in range(1, n + 1):
+            yield n - k, phase, self.loss**k * (1 - self.loss) ** (n - k)
+
+
+def powers_of_the_level(store):
+    return qjax.sweep(Thinned(0.5), {"loss": [0.25, 0.5]}, store=store)
+
+
 class Desk(qjax.Chain):
     arrival_rate: qjax.PositiveRate
     clerks: int = 2
@@ -224,7 +238,7 @@ INDEXES = {
 }
 OF_FORMAT_1 = own_chain, signed_phases, constrained_optima, kinked_optima
 OF_FORMAT_2 = bounded_system, one_unbounded, two_unbounded, percentiles, in_time, own_measures, integer_optima
-OF_FORMAT_2 += subclass_with_a_helper, subclass_with_rules
+OF_FORMAT_2 += subclass_with_a_helper, subclass_with_rules, powers_of_the_level
 WITH_USER_CODE = {call.__name__: call for call in (*OF_FORMAT_1, *OF_FORMAT_2)}
 CALLS = {"multi_server": multi_server} | {name: indexed_by(index) for name, index in INDEXES.items()} | WITH_USER_CODE
 

@@ -10,6 +10,7 @@ import pytest
 import qjax
 from qjax.core.record import EDITIONS
 from qjax.models import MultiServer
+from qjax.rules.watch import watch_of
 
 SOURCE = """
 import contextvars, functools, os, pathlib, typing
@@ -210,3 +211,17 @@ def test_a_batch_of_optima_notices_a_price(engine):
     assert best() == 1
     prices["waiting"] = 10.0
     assert best() == 2
+
+
+def test_a_global_that_shares_its_name_with_an_attribute_is_not_watched():
+    space = {"qjax": qjax, "rate": open, "__name__": "notebook"}
+    exec(
+        "class Line(qjax.Chain):\n"
+        "    rate: qjax.Rate\n"
+        "    def transitions(self, n, phase):\n"
+        "        yield n + 1, phase, self.rate\n"
+        "        yield max(n - 1, 0), phase, 2.0\n",
+        space,
+    )
+    assert space["Line"](1).solve().mean_in_system == pytest.approx(1)
+    assert not watch_of(space["Line"]).is_open

@@ -12,6 +12,7 @@ import numpy as np
 
 from qjax.analysis.deepening import deepened, joined
 from qjax.analysis.steady.load import overloaded_depth
+from qjax.analysis.steady.sparse_levels import dissected_weights, suits_dissection
 from qjax.backend.arrays import binned, epsilon, product, scattered, stop_gradient, xp
 from qjax.backend.dual import magnitude
 from qjax.backend.loops import only
@@ -100,6 +101,10 @@ def _most_lanes(chain: MarkovChain, high: int) -> int:
 def _solved(levels: SparseLevels | FilledLevels, high: int, G: Matrix | None) -> tuple[BlockStack, Weights]:
     """The levels below `high`. A move up from the top comes back by `G`, or with none stays there."""
     structure, tables = levels.structure, functools.cache(functools.partial(BlockStack, levels))
+    if suits_dissection(structure, high):
+        filled = None if G is None else _filled(G, (structure.size, structure.size, len(levels.lanes)))
+        if (weights := dissected_weights(levels, high, filled)) is not None:
+            return tables(structure.base, high), weights
     weights = level_weights(
         lambda low, high: tables(low, high).stack(),
         range(structure.base, high),
@@ -137,15 +142,17 @@ def _below_repeating(chain: MarkovChain, start: int, iteration: Iteration) -> Oc
 def _truncated(function: Callable[[Occupancy], Result], chain: MarkovChain, start: int) -> Result:
     """Lanes that want about the same depth are solved together, and those that need more go on to a deeper table."""
 
-    def once(depth: int, part: MarkovChain, most: Floats) -> tuple[Result, Floats]:
+    def once(depth: int, part: MarkovChain, most: Floats) -> tuple[Result, Integers]:
         found = closed_above(part, start + depth + 1)
         share, edge, own = _edge(found, start, start + depth, chain.structure.columns.irregular)
         wanted = rounded_depth(truncation.next_depth(start, depth, share, MOST_GROWTH), most)
         deeper = np.where((share > epsilon(share)) & (depth < most), wanted, depth)
-        return function(found._replace(beyond=lambda _: {ERROR: edge, EDGE: edge}, at_edge=own)), deeper[None]
+        return function(found._replace(beyond=lambda _: {ERROR: edge, EDGE: edge}, at_edge=own)), deeper.astype(int)[
+            None
+        ]
 
     def from_depth(first: float, pair: tuple[MarkovChain, Floats]) -> Result:
-        def attempt(depths: Truncation, lanes: Integers) -> tuple[Result, Floats]:
+        def attempt(depths: Truncation, lanes: Integers) -> tuple[Result, Integers]:
             (depth,), part = depths, pair if len(lanes) == count else lanes_of(pair, lanes)
             return in_parts(lambda x: once(depth, *x), part, _most_lanes(chain, start + depth))
 

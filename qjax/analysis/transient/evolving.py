@@ -235,7 +235,7 @@ def _by_groups(
         given = scenario, rows, _ = jax.tree.map(lambda x: xp.broadcast_to(x, (*x.shape[:-1], lanes)), given)
         discrete = getattr(scenario.queue, "discrete_time", False)
         valid = scenario.in_range(discrete) & (not at_times or _are_times(dual.plain(rows), discrete).all(axis=0))
-        keys = valid * (1 + distinct(np.zeros((1, lanes)), *scenario.shared(), *[rows] * at_times))  # type: ignore[arg-type]
+        keys = valid * (1 + distinct(np.zeros((1, lanes)), *scenario.shared(), *[rows] * at_times))
         return [xp.broadcast_to(x, (*x.shape[:-1], lanes)) for x in in_groups(group, keys, given)]
 
     scenario, rows, tol = given

@@ -22,6 +22,8 @@ from qjax.backend.dual import Value
 from qjax.backend.jaxprs.own_rules import Function, has_own_jvp, in_forward_mode, transposed, with_slopes
 
 OWN_RULES = "+rules"  # ends the digest of code in which a user gives a derivative rule
+PLAIN_POWERS = "+powers"  # and that of rules in which a power of the level was read as arithmetic
+MARKS = OWN_RULES, PLAIN_POWERS  # qjax 0.1.0 gave such code another digest
 MAX_KINKS = 4  # each doubles the work of a search; further ones are left as they are
 
 Slot = tuple[str, int]  # the nth "input", "constant" or "result"
@@ -330,7 +332,7 @@ def digest_text(plain_data: object) -> str:
 def digest_of(plain_data: object) -> str:
     """Of the `key` of a program, say."""
     text = digest_text(plain_data)
-    return hashlib.sha256(text.encode()).hexdigest()[:16] + (OWN_RULES if OWN_RULES in text else "")
+    return hashlib.sha256(text.encode()).hexdigest()[:16] + "".join(mark for mark in MARKS if mark in text)
 
 
 def jaxpr_of(function: Callable[[list[Array]], Sequence[Value]], inputs: Sequence[ArrayType]) -> ClosedJaxpr:

@@ -17,6 +17,7 @@ from qjax.numerics.matrices import Matrix, collect, total
 from qjax.numerics.sparse import Sparse, SparseVector
 from qjax.rules.blocks.disconnected import disconnected_phases
 from qjax.rules.blocks.validity import are_allowed
+from qjax.rules.chain.expansion import Expansion
 from qjax.rules.chain.pieces import Piece, Transition
 from qjax.rules.chain.structure import MarkovChain
 
@@ -52,6 +53,11 @@ class PiecewiseLevels(abc.ABC):
                 move,
                 rate if allowed is True or (is_direct() and np.all(allowed)) else xp.where(allowed, rate, np.nan),
             )
+
+    def rates_of(self, expansion: Expansion) -> Series:
+        """By move and lane, in the direct engine."""
+        values = ((run.piece, self.values(run.piece, run.levels)) for run in expansion.runs)
+        return expansion.joined([rate for pair in values for _, rate in self.moves(*pair)], len(self.lanes))
 
     def blocks(self, n: Real, low: int, high: float) -> Blocks:
         return self._blocks(self._states(n, low, high), n, low)

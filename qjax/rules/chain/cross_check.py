@@ -21,7 +21,7 @@ CHECKED_LEVELS = 3  # of a piece; enough to see n // 2 change
 
 def is_misread(reader: Reader, pieces: Sequence[Piece]) -> bool:
     """Whether some rule does anything else when it is given an integer."""
-    ways = {tuple(move.rule for move in piece.moves): piece for piece in reversed(pieces) if not piece.fault}
+    ways = {frozenset(move.rule for move in piece.moves): piece for piece in reversed(pieces) if not piece.fault}
     longest = max((piece for piece in pieces if not piece.fault), key=lambda x: x.high - x.low, default=None)
     checked = {*ways.values(), *filter(None, [longest])}
     levels = (

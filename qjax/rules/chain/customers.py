@@ -47,7 +47,7 @@ class Census:
         inputs = next(piece.program.inputs for piece in structure.written if piece.program)
         leaves = [arbitrary(kind.shape, i) for i, kind in enumerate(inputs[:-1])]
         with on_numpy():
-            values = self._written.values(leaves)
+            values = self._written.values(leaves)  # type: ignore[arg-type]
             self._count_customers(values)
             self._count_moves()
             self._require_fit(rates := self._written.rates(values, 1))
@@ -70,8 +70,7 @@ class Census:
 
     def rates(self, levels: PiecewiseLevels) -> Series:
         """Of each move, in the lanes of a chain."""
-        values = ((run.piece, levels.values(run.piece, run.levels)) for run in self._written.runs)
-        rates = self._written.joined([rate for pair in values for _, rate in levels.moves(*pair)], len(levels.lanes))
+        rates = levels.rates_of(self._written)
         self._require_fit(rates)
         return rates
 

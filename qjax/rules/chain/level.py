@@ -44,6 +44,8 @@ class Span:
     high: float = math.inf
     tentative: bool = False
     plain_uses: set[PlainUse] = field(default_factory=set)
+    pinned: bool = False  # it has shrunk to one level, for a rule that needs a plain number
+    has_plain_powers: bool = False  # and that level has then been an exponent
     over: bool = False
 
 
@@ -78,7 +80,7 @@ class SymbolicLevel:
         if span.tentative:
             span.plain_uses.add(PlainUse(kind, self.slope, self.offset))
         elif span.high - span.low <= MOST_PINNED:
-            span.high = span.low + 1
+            span.high, span.pinned = span.low + 1, True
         else:
             if sys._getframe(2).f_globals.get("__name__", "").partition(".")[0] != "jax":
                 span.plain_uses.add(PlainUse(kind, self.slope, self.offset))
@@ -241,6 +243,11 @@ class SymbolicLevel:
         return self.as_operand() ** _traced(other)
 
     def __rpow__(self, other: Operand) -> Operand:
+        """At one level, a power is plain arithmetic. JAX takes a millisecond to trace each of a binomial's terms."""
+        span, exponent = self.span, self.at(self.span.low)
+        if span.pinned and isinstance(span.value, Symbol) and exponent.denominator == 1:
+            span.has_plain_powers = True
+            return (float(other) if isinstance(other, numbers.Real) else other) ** int(exponent)
         return other ** self.as_operand()
 
 

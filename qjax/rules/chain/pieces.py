@@ -59,6 +59,7 @@ class Piece:
     program: Program | None = None
     growth: tuple[Growth, ...] = (Growth.of(1),)
     fault: Exception | None = None  # to be raised if the piece can be reached
+    has_plain_powers: bool = False  # as for a `Span`
 
     @functools.cached_property
     def varies(self) -> bool:

@@ -143,7 +143,7 @@ class Reader:
 
         try:
             program = self._program(rule, way)
-            piece = replace(drafts[0], high=span.high, program=program)
+            piece = replace(drafts[0], high=span.high, program=program, has_plain_powers=span.has_plain_powers)
         except Exception as error:  # a rule may fail in any way in a state that is never reached
             span.over = True
             piece = Piece(self.phases[phase], low, span.high, fault=_explained(error, name_state(low, phase), plain))

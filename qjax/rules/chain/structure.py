@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from qjax.backend.jaxprs.growth import trends_of
-from qjax.backend.jaxprs.program import digest_of, digest_text
+from qjax.backend.jaxprs.program import PLAIN_POWERS, digest_of, digest_text
 from qjax.backend.shapes import Flags, Integers, Lanes
 from qjax.core.lanes import leaf_kinds
 from qjax.markov.reachability import classes_of, pattern_of_times
@@ -74,7 +74,8 @@ class Structure:
         labels = [sorted(digest_text(phase)) for phase in self.phases]
         pieces = [(p.phase, p.low, p.high, p.present, _formulas_of(p)) for p in self.pieces]
         customers = [tuple(self.discipline)] if self.discipline else []
-        return digest_of((labels, sorted(self.flows), self.discrete, self.states.tobytes(), pieces, *customers))
+        marks = [PLAIN_POWERS] if any(piece.has_plain_powers for piece in self.written) else []
+        return digest_of((labels, sorted(self.flows), self.discrete, self.states.tobytes(), pieces, *customers, *marks))
 
     def is_truncated(self, *, has_iteration: bool) -> bool:
         """Level-independent levels are summed exactly, if there is an iteration for their returns."""

@@ -14,7 +14,7 @@ import zarr
 from zarr.codecs import BytesCodec
 
 from qjax.backend.engines import Engine, named_engine
-from qjax.backend.jaxprs.program import OWN_RULES
+from qjax.backend.jaxprs.program import MARKS
 from qjax.core.status import Status
 from qjax.sweeping.blocks import Partition
 from qjax.sweeping.labelling import STATUS_MEANING, outline
@@ -65,13 +65,15 @@ class Header(NamedTuple):
     def differences_from(self, recorded: "Header") -> str:
         """In words, or nothing if this is the recorded sweep.
 
-        Another JAX may trace the same code in other words, and qjax 0.1.0 left out a user's own derivative rules.
-        Then it is enough that the code is written the same. So it is for a model whose rules were not traced.
+        Another JAX may trace the same code in other words, and qjax 0.1.0 left out a user's own derivative rules and
+        traced every power of the level. Then it is enough that the code is written the same. So it is for a model whose
+        rules were not traced.
         """
         traced = {name: x for name, x in self.traced.items() if name in recorded.traced or name != "code of model"}
         as_traced = differences(recorded.sweep | recorded.traced, self.sweep | traced)
-        lacks_rules = recorded.packages.get("qjax") == "0.1.0" and any(x.endswith(OWN_RULES) for x in traced.values())
-        if not as_traced or (recorded.packages.get("jax") == self.packages.get("jax") and not lacks_rules):
+        is_marked = any(digest.endswith(MARKS) for digest in traced.values())
+        read_otherwise = is_marked and recorded.packages.get("qjax") == "0.1.0"
+        if not as_traced or (recorded.packages.get("jax") == self.packages.get("jax") and not read_otherwise):
             return as_traced
         return differences(recorded.sweep | {"objective": ""}, self.sweep | {"objective": ""})
 
