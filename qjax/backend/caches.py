@@ -23,7 +23,10 @@ class _Cache:
         self.entries, self.bytes, self.lock = OrderedDict[Hashable, tuple[Any, int]](), 0, threading.RLock()
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
-        """What is made says in `nbytes` about how much it will hold once it has been used."""
+        """What is made says in `nbytes` about how much it will hold once it has been used.
+
+        One thing is made at a time, so threads neither make a table twice nor read the same rules at once.
+        """
         with self.lock:
             if key not in self.entries:
                 value = make()

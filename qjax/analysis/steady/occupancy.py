@@ -95,6 +95,8 @@ def with_occupancy(
 
 
 def _most_lanes(chain: MarkovChain, high: int) -> int:
+    if suits_dissection(chain.structure, high):
+        return 1  # so that no point's solver depends on its neighbours
     return DIRECT_NUMBERS // ((high - chain.structure.base) * chain.structure.size**2)
 
 

@@ -82,7 +82,10 @@ class IntervalEnd(NamedTuple):
 
 
 def pass_through(start: Present, shift: Shift) -> IntervalEnd:
-    """The levels that are kept are widened until no mass leaves them."""
+    """The levels that are kept are widened until no mass leaves them.
+
+    They are a window about the mean, in one lane, so this needs neither a table nor `deepened`.
+    """
     times, weights, steady = _arrivals(shift)
     margin = DEVIATIONS
     while True:

@@ -4,7 +4,6 @@ Unlike a `Structure`, this keeps the states that are left for good, and allows a
 needs n as a plain integer is read when a state of it is first reached. It is for the direct engine.
 """
 
-import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -51,7 +50,7 @@ class Unfolding:
         self.phases, self.discrete, self.expectations = tuple(reader.phases), blank.discrete_time, reader.expectations
         self.vanishes = any(piece.present is None and not piece.fault for piece in pieces)
         self._pieces, self._runs, self._unread = pieces, Runs(reader, blank), {x for x in pieces if x.fault}
-        self._lock, self._calling_rules = threading.Lock(), calling_rules
+        self._calling_rules = calling_rules
 
     @property
     def flows(self) -> list[str]:
@@ -66,16 +65,15 @@ class Unfolding:
 
     def _table(self, top: int, longest: int, starts: Positions) -> "ChainTable":
         require_at_most((top + 1) * len(self.phases), MOST_STATES, "states")
-        with self._lock:
-            while True:
-                reached = self._reached(top, starts)
-                faulty = [x for x in self._pieces if x.fault and reached[_levels(x, top), x.phase].any()]
-                for piece in sorted(set(faulty) - self._unread, key=lambda piece: piece.low):
-                    raise piece.fault  # type: ignore[misc]
-                if not faulty:
-                    return ChainTable(self, self._pieces, reached, longest)
-                with self._calling_rules():
-                    self._read(faulty, top)
+        while True:
+            reached = self._reached(top, starts)
+            faulty = [x for x in self._pieces if x.fault and reached[_levels(x, top), x.phase].any()]
+            if read := set(faulty) - self._unread:
+                raise min(read, key=lambda piece: piece.low).fault  # type: ignore[misc]
+            if not faulty:
+                return ChainTable(self, self._pieces, reached, longest)
+            with self._calling_rules():
+                self._read(faulty, top)
 
     def _reached(self, top: int, starts: Positions) -> Flags:
         """By level and phase."""
