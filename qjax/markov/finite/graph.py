@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 COMPILED_GROUPS = 300  # times as much, a group of fronts costs where it must be compiled
+STAGE = 2048  # states; a solve of fewer costs more in calls than in arithmetic
 WIDEST_BAND = 48  # diagonals on each side; beyond, SuperLU's fill is the smaller
 
 # A steady state is found with the points first, as LAPACK wants them. All else has the lanes last.
@@ -113,6 +114,22 @@ class Graph:
         offsets = place[self.source] - place[self.target]
         below, above = int(offsets.max(initial=0)), int(-offsets.min(initial=0))
         return Band(place, below, above) if max(below, above) <= WIDEST_BAND else None
+
+    @functools.cached_property
+    def stages(self) -> list[Integers]:
+        """The states in groups, such that no move leads to a later one. A tagged customer's chain has many.
+
+        Each has whole communicating classes, and about `STAGE` states if they allow it.
+        """
+        from scipy.sparse.csgraph import connected_components
+
+        links = sparse_matrix(np.ones(len(self.source)), self.source, self.target, (self.size, self.size))
+        classes = connected_components(links, connection="strong")[1]
+        if (classes[self.source] < classes[self.target]).any():  # SciPy numbers them so, but does not promise to
+            return [np.arange(self.size)]
+        counts = np.bincount(classes)
+        stage = ((counts.cumsum() - counts) // STAGE)[classes]
+        return [x for x in np.split(np.argsort(stage, kind="stable"), np.bincount(stage).cumsum()) if len(x)]
 
     @property
     def ordering(self) -> Ordering:

@@ -1,18 +1,23 @@
 """Solving (s − Q) x = b and x (s − Q) = b, for the generator Q of a finite chain, in the direct engine.
 
 If the states have an order that makes Q banded, LAPACK factors many copies as one band; otherwise SuperLU factors each.
+Where Q is block triangular it factors only the diagonal blocks, and the rest causes no fill.
 Elimination loses digits when rates are stiff, so a solution is refined, by a residual in which the fast moves cancel
 before they are rounded.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qjax.backend import dual
 from qjax.backend.shapes import Floats, Series
 from qjax.markov.finite.graph import Band, Graph, sparse_matrix
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 MOST_REFINEMENTS = 12  # each gains the digits that elimination kept
 REFINED = 1e-9  # after a correction so small, the next would be lost in rounding
@@ -131,20 +136,35 @@ def _by_bands(graph: Graph, layout: Band, rates: np.ndarray, diagonal: np.ndarra
 
 
 def _by_superlu(graph: Graph, rates: np.ndarray, diagonal: np.ndarray) -> Solver:
-    from scipy.sparse.linalg import splu
-
     states, rates = np.arange(graph.size), np.broadcast_to(rates, (len(rates), diagonal.shape[1]))
     places = np.concatenate([graph.source, states]), np.concatenate([graph.target, states])
 
     def of_copy(copy: int) -> Solver:
         matrix = sparse_matrix(np.concatenate([-rates[:, copy], diagonal[:, copy]]), *places, (graph.size,) * 2)
-        try:
-            factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        except RuntimeError:  # it is singular
-            return lambda b: b + np.nan
-        return lambda b: factors.solve(b.astype(matrix.dtype, copy=False))
+        if len(graph.stages) == 1:
+            return _superlu(matrix)
+        strips = [(stage, matrix[stage]) for stage in graph.stages]
+        solvers = [_superlu(strip[:, stage]) for stage, strip in strips]
+
+        def by_substitution(b: np.ndarray) -> np.ndarray:
+            x = np.zeros(b.shape, matrix.dtype)
+            for (stage, strip), solve in zip(strips, solvers, strict=True):
+                x[stage] = solve(b[stage] - strip @ x)
+            return x
+
+        return by_substitution
 
     solvers = list(map(of_copy, range(diagonal.shape[1])))
     if len(solvers) == 1:
         return solvers[0]
     return lambda b: np.stack([solve(x) for solve, x in zip(solvers, b.T, strict=True)], axis=1)
+
+
+def _superlu(matrix: "csr_array") -> Solver:
+    from scipy.sparse.linalg import splu
+
+    try:
+        factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:  # it is singular
+        return lambda b: b + np.nan
+    return lambda b: factors.solve(b.astype(matrix.dtype, copy=False))
