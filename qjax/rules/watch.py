@@ -12,6 +12,7 @@ import contextlib
 import dis
 import functools
 import gc
+import inspect
 import itertools
 import operator
 import site
@@ -30,7 +31,21 @@ from qjax.core.record import Record
 
 MOST_WATCHED = 20_000  # objects; with more, reading the rules again is as quick as looking at them all
 
-_FIXED = (type(None), bool, int, float, complex, str, bytes, range, CodeType, np.generic, np.ufunc, jax.Array)
+_FIXED: tuple[type, ...] = (
+    type(None),
+    bool,
+    int,
+    float,
+    complex,
+    str,
+    bytes,
+    range,
+    CodeType,
+    np.generic,
+    np.ufunc,
+    jax.Array,
+)
+_FIXED += (inspect.Signature,)  # JAX's functions hold their own
 _NOTES = frozenset(  # what Python notes about a class or a module
     """
     __abstractmethods__ __annotate_func__ __annotations__ __builtins__ __dataclass_fields__ __dataclass_params__

@@ -4,6 +4,8 @@ import sys
 import tracemalloc
 import types
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -225,3 +227,26 @@ def test_a_global_that_shares_its_name_with_an_attribute_is_not_watched():
     )
     assert space["Line"](1).solve().mean_in_system == pytest.approx(1)
     assert not watch_of(space["Line"]).is_open
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda x: jnp.exp(-x),
+        lambda x: jnp.maximum(x, 0.1),
+        lambda x: jnp.clip(jnp.sqrt(x), 0, 1),
+        lambda x: jax.nn.sigmoid(x) * jax.nn.relu(x),
+        lambda x: jax.scipy.special.gammaln(x + 2),
+        jax.jit(lambda x: x / 2),
+    ],
+)
+def test_rules_that_call_jax_are_not_tried_again_at_each_call(rate):
+    class Line(qjax.Chain):
+        pace: qjax.Rate
+
+        def transitions(self, n, phase):
+            yield n + 1, phase, rate(self.pace)
+            yield max(n - 1, 0), phase, 2.0
+
+    assert Line(0.5).solve().prob_empty == pytest.approx(1 - float(rate(0.5)) / 2)
+    assert not watch_of(Line).is_open

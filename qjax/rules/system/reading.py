@@ -127,12 +127,12 @@ class StateSpace(RuleReading):
 
         return keep((self, key), sampled)
 
-    @functools.cached_property
+    @property
     def flows(self) -> tuple[str, ...]:
         """The names of the moves."""
         return tuple(self.table().flows)
 
-    @functools.cached_property
+    @property
     def rewards(self) -> Sequence[Reward]:
         return self.table().rewards
 
