@@ -23,6 +23,7 @@ import xarray as xr
 import qjax
 from qjax import Status
 from qjax.backend import engines
+from qjax.backend.jaxprs.program import OWN_RULES
 from qjax.models import BatchVacation, DeterministicBalking, ImpatientVacation
 from qjax.sweeping.axes import spelled
 from qjax.sweeping.blocks import MOST_BYTES, Partition
@@ -390,8 +391,8 @@ def test_the_store_of_a_later_qjax_is_opened_but_not_finished(finished, first, l
     [
         ("0.1.0", {}, {"code of model": "b"}, True),
         ("0.1.0", {"code of model": "a"}, {"code of model": "b"}, False),
-        ("0.1.0", {"code of task": "a"}, {"code of task": "b" + metadata.OWN_RULES}, True),
-        ("0.3.0", {"code of task": "a"}, {"code of task": "b" + metadata.OWN_RULES}, False),
+        ("0.1.0", {"code of task": "a"}, {"code of task": "b" + OWN_RULES}, True),
+        ("0.3.0", {"code of task": "a"}, {"code of task": "b" + OWN_RULES}, False),
     ],
 )
 def test_code_counts_as_written_where_a_store_did_not_trace_it_all(version, there, here, falls_back):

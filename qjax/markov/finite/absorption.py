@@ -122,7 +122,7 @@ class Absorption(Survival):
 
     @functools.cached_property
     def _most_steps(self) -> int:
-        return BANDED_STEPS if self.graph.band else SPARSE_STEPS
+        return BANDED_STEPS if self.graph.merged[0].band else SPARSE_STEPS
 
     @functools.cached_property
     def _leaving(self) -> Series:
@@ -193,5 +193,5 @@ class Absorption(Survival):
         def at(some: Nodes) -> Nodes:
             return xp.sum(self.start * Resolvent.of(self.graph, self.rates, self.exits + some)(self.weight), axis=0)
 
-        parts = min(math.ceil(NODES * self.graph.size / MOST_NUMBERS), NODES) if self.graph.band else NODES
+        parts = min(math.ceil(NODES * self.graph.size / MOST_NUMBERS), NODES) if self.graph.merged[0].band else NODES
         return xp.concatenate([at(some) for some in np.array_split(s, parts)])  # type: ignore[arg-type]

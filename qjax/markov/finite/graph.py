@@ -26,11 +26,14 @@ Masses = Float[Array, "points states"]
 
 
 class Band(NamedTuple):
-    """Each state's place in an order that makes the generator banded, and its diagonals on each side."""
+    """An order of the states that makes the generator banded, and its diagonals on each side."""
 
-    place: Integers
+    order: Integers | slice  # the states, or a slice if they are in order already
+    place: Integers | slice  # of each state in that order
     below: int
     above: int
+    diagonal: Integers  # of each move, from the highest
+    column: Integers
 
 
 class Graph:
@@ -106,14 +109,16 @@ class Graph:
     def band(self) -> Band | None:
         """None if no order gives a narrow one."""
         if np.abs(self.source - self.target).max(initial=0) <= min(1, WIDEST_BAND):
-            return Band(np.arange(self.size), 1, 1)
+            return Band(slice(None), slice(None), 1, 1, 1 + self.source - self.target, self.target)
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         links = sparse_matrix(np.ones(len(self.source)), self.source, self.target, (self.size, self.size))
-        place = np.argsort(reverse_cuthill_mckee(links))
+        place = np.argsort(order := reverse_cuthill_mckee(links))
         offsets = place[self.source] - place[self.target]
         below, above = int(offsets.max(initial=0)), int(-offsets.min(initial=0))
-        return Band(place, below, above) if max(below, above) <= WIDEST_BAND else None
+        if max(below, above) > WIDEST_BAND:
+            return None
+        return Band(order, place, below, above, above + offsets, place[self.target])
 
     @functools.cached_property
     def stages(self) -> list[Integers]:

@@ -33,16 +33,14 @@ def factored(graph: Graph, rates: np.ndarray, diagonal: np.ndarray) -> Solver:
     """
     simple, adding = graph.merged
     rates = rates if adding is None else adding @ rates
-    return (
-        _by_superlu(simple, rates, diagonal) if graph.band is None else _by_bands(simple, graph.band, rates, diagonal)
-    )
+    return _by_superlu(simple, rates, diagonal) if simple.band is None else _by_bands(simple.band, rates, diagonal)
 
 
 def solve_cost(graph: Graph) -> int:
     """Of one side, with its share of the factoring, in states of a tridiagonal solve."""
-    if graph.band is None:
+    if (band := graph.merged[0].band) is None:
         return int(FILL * graph.size**1.5)
-    width = max(graph.band.below, graph.band.above)
+    width = max(band.below, band.above)
     return int(graph.size * (1 if width <= 1 else 2 + width**2 / 20))  # as timed with LAPACK
 
 
@@ -109,29 +107,26 @@ class Resolvent:
         return b - self.leaving * x - self.graph.leaving(self.rates * (x[self.graph.source] - x[self.graph.target]))
 
 
-def _by_bands(graph: Graph, layout: Band, rates: np.ndarray, diagonal: np.ndarray) -> Solver:
+def _by_bands(layout: Band, rates: np.ndarray, diagonal: np.ndarray) -> Solver:
     from scipy.linalg.lapack import get_lapack_funcs
 
-    (place, below, above), copies = layout, diagonal.shape[1]
-    middle, order = below + above, np.argsort(place)
-    band = np.zeros((copies, graph.size, middle + below + 1), diagonal.dtype)
-    band[:, place, middle] = diagonal.T
-    band[:, place[graph.target], middle + place[graph.source] - place[graph.target]] = -rates.T
-    band = band.reshape(copies * graph.size, -1).T
-    if below == above == 1 and band.shape[1] > 2:  # LAPACK's routines for three diagonals are thrice as quick
-        factor, substitute = get_lapack_funcs(("gttrf", "gttrs"), (band,))
-        *factors, _ = factor(band[3, :-1], band[2], band[1, 1:])
+    (order, place, below, above, rows, columns), (size, copies) = layout, diagonal.shape
+    if below == above == 1 and size * copies > 2:  # LAPACK's routines for three diagonals are thrice as quick
+        sides = np.zeros((3, copies, size), rates.dtype)
+        sides[rows, :, columns] = -rates
+        factor, substitute = get_lapack_funcs(("gttrf", "gttrs"), (diagonal,))
+        *factors, _ = factor(sides[2].ravel()[:-1], diagonal[order].T.ravel(), sides[0].ravel()[1:])
         pivots, settings = factors[1], {}
     else:
+        band = np.zeros((copies, size, 2 * below + above + 1), diagonal.dtype)
+        band[:, :, below + above], band[:, columns, below + rows] = diagonal[order].T, -rates.T
         factor, substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
-        lu, swaps, _ = factor(band, below, above, overwrite_ab=True)
-        factors, pivots, settings = [lu, below, above], lu[middle], {"ipiv": swaps}
+        lu, swaps, _ = factor(band.reshape(copies * size, -1).T, below, above, overwrite_ab=True)
+        factors, pivots, settings = [lu, below, above], lu[below + above], {"ipiv": swaps}
     pivots[pivots == 0] = 1  # such a copy is singular, and its refinement will not settle
 
     if copies > 1:
         return lambda b: substitute(*factors, b[order].T.ravel(), **settings)[0].reshape(copies, -1).T[place]
-    if (place == np.arange(graph.size)).all():
-        return lambda b: substitute(*factors, b, **settings)[0]
     return lambda b: substitute(*factors, b[order], **settings)[0][place]
 
 
