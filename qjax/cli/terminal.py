@@ -90,5 +90,9 @@ def _width() -> int:
 def _console(width: int | None) -> "Console":
     from rich.console import Console
 
+    class Raising(Console):
+        def on_broken_pipe(self) -> None:
+            raise BrokenPipeError  # Rich would exit with 1, and `main` has a status for this
+
     height = width  # in a dumb terminal, rich ignores a width that comes without a height
-    return Console(width=width, height=height, markup=False, emoji=False, highlight=False, force_jupyter=False)
+    return Raising(width=width, height=height, markup=False, emoji=False, highlight=False, force_jupyter=False)

@@ -46,6 +46,7 @@ _FIXED: tuple[type, ...] = (
     jax.Array,
 )
 _FIXED += (inspect.Signature,)  # JAX's functions hold their own
+_WRAPPERS: tuple[type, ...] = type(jax.jit(abs)), jax.custom_jvp, jax.custom_vjp
 _NOTES = frozenset(  # what Python notes about a class or a module
     """
     __abstractmethods__ __annotate_func__ __annotations__ __builtins__ __dataclass_fields__ __dataclass_params__
@@ -195,6 +196,8 @@ class _Snapshot:
         if isinstance(value, BuiltinFunctionType):
             self._note_installed(f"{value.__module__ or 'builtins'}.{value.__name__}")
             return () if isinstance(value.__self__, ModuleType) else [value.__self__]
+        if isinstance(value, _WRAPPERS):  # the rest of it is JAX's caches, which lead to all that has been traced
+            return self._note_names(vars(value), ("__wrapped__", "fun", "jvp", "fwd", "bwd"))
         self._holders.append(value)
         return [type(value), *gc.get_referents(value)]
 
