@@ -118,7 +118,7 @@ class BuiltInChain(Chain):
 
     def _recount_delayed(self, n: N, phase: Any) -> Real:
         present, waiting = self.in_system(n, phase), self._customers_waiting(n, phase)
-        arrivals = (move for move in self.transitions(n, phase) if self.in_system(*move[:2]) > present)
+        arrivals = (move for move in self._written_moves(n, phase) if self.in_system(*move[:2]) > present)
         return sum(move[2] * max(self._customers_waiting(*move[:2]) - waiting, 0) for move in arrivals)
 
 

@@ -56,7 +56,7 @@ def _kind(name: str, annotation: object) -> Kind:
             return note
     raise TypeError(
         f"annotate {name} as qjax.Rate, qjax.PositiveRate, qjax.Probability, qjax.Rates, qjax.CountLaw, "
-        "float, int, bool, tuple[int, ...] or a Literal of options"
+        "qjax.TimeLaw, qjax.ArrivalProcess, float, int, bool, tuple[int, ...] or a Literal of options"
     )
 
 
@@ -128,6 +128,8 @@ class Record:
         for path, value in sorted(changes.items(), key=lambda change: change[0].count(".")):
             checker = record.parameters.get(path) or record.kind_of(path)
             record = record._unchecked({path: checker.convert(path, value)})
+            if (name := path.partition(".")[0]) != path:  # the law may now be stored in another form
+                record = record._unchecked({name: record.parameters[name].convert(name, vars(record)[name])})
         record._check()
         return record
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from qjax.core.distributions.uses import InRules
 from qjax.backend.arrays import xp
 from qjax.backend.shapes import Floats, Lanes, Real, Series
 from qjax.core.kinds import POSITIVE, Count, Interval, Kind, Padded, Simplex
@@ -26,7 +27,7 @@ def _first(count: int) -> np.ndarray:
     return np.arange(Count(0, LARGEST_COUNT).convert("the number of probabilities", count))
 
 
-class Law(Record):
+class Law(Record, InRules):
     """A probability law, given as a parameter of a model."""
 
 

@@ -51,7 +51,7 @@ def _effects(reader: Reader, piece: Piece, n: int) -> Counter[Hashable]:
         values = [np.asarray(x).item() for x in over_lanes(piece.program, [*leaves, np.array([float(n)])])]
     effects = Counter[Hashable]({name: values[term] for name, term in piece.expectations})
     for move in piece.moves:
-        effects[move.level + n * move.relative, move.target, move.flow] += values[move.rate]
+        effects[move.level + n * move.relative, move.target, move.flow, move.clock] += values[move.rate]
     effects[None] = piece.present[0] * n + piece.present[1] if piece.present else 0
     return effects
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, TypeAlias, TypeVar
 import jax
 from jax import Array
 
+from qjax.rules.chain.moves import WrittenMove, written_moves
 from qjax.backend.shapes import Real
 from qjax.core.record import Record
 
@@ -19,6 +20,8 @@ SERVED = "served"  # the name of the move by which a customer leaves served
 WAITING, JOINING, FINISHING = "_customers_waiting", "_customers_joining", "_customers_finishing"
 # And those from which a built-in model's measures are found again, once a subclass has changed its rules.
 RECOUNTS = tuple(f"_recount_{what}" for what in ("busy", "served", "lost", "offered", "delayed"))
+COUNTED_BY_MOVE = JOINING, FINISHING, *RECOUNTS[1:]  # those that are sums over a state's moves
+AT_RINGS = " at rings"  # after the name of one of those, the part of it that is on general clocks
 
 
 def expectation(method: Method) -> Method:
@@ -88,6 +91,17 @@ class Rules(Record, abc.ABC):
         """
         raise NotImplementedError(f"{type(self).__name__} does not declare in_service")
 
+    def _owner(self) -> Record:
+        """The model whose parameters the clocks and the batches are."""
+        return self
+
+    def _written_moves(self, n: N, phase: Any) -> list[WrittenMove]:
+        return written_moves(self.transitions, self._owner(), n, phase)
+
+    def _term(self, name: str, n: N, phase: Any) -> N:
+        """Of an expectation."""
+        return getattr(self, name)(n, phase)
+
     def _in_other_inputs(self) -> "tuple[int, Callable[[Sequence[object]], Rules]] | None":
         """If the rules are read as formulas in some scalars, not the leaves: how many, and the chain that has those."""
         return None
@@ -118,11 +132,24 @@ class Rules(Record, abc.ABC):
 
     def _turnover(self, n: N, phase: Any) -> Iterator[tuple[Real, str | None, N, N]]:
         """The rate and the name of each move, and how many customers it brings and removes."""
-        for level, target, rate, *named in self.transitions(n, phase) or ():
-            name = named[0] if named else None
+        for level, target, rate, name, _, _, batch in self._written_moves(n, phase):
             rise = self.in_system(level, target) - self.in_system(n, phase)
             leaving = max(-rise, int(self.discrete_time)) if name in self.leavers else 0  # type: ignore[attr-defined]
             yield rate, name, rise + leaving, leaving
+            if batch:
+                each = self.in_system(level + 1, target) - self.in_system(level, target)
+                yield rate * (vars(self)[batch].mean - 1), None, each, 0
+
+
+def counted_over(rules: Rules, name: str, n: N, phase: Hashable, moves: list[WrittenMove]) -> Real:
+    """One of the terms that are `COUNTED_BY_MOVE`, as if the state had these moves."""
+    copy = rules._unchecked({})
+    vars(copy)["_written_moves"] = lambda *_: moves
+    return copy._term(name, n, phase)
+
+
+def owner_of(rules: Rules) -> Record:
+    return rules._owner()
 
 
 def settles_in(rules: Rules, phase: Hashable) -> Hashable:

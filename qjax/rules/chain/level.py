@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 
+from qjax.core.distributions.uses import is_of_a_law
 from qjax.backend.jaxprs.symbols import Symbol
 
 Exact = int | Fraction
@@ -112,6 +113,8 @@ class SymbolicLevel:
         return answer
 
     def __add__(self, other: Operand) -> Operand:
+        if is_of_a_law(other):
+            return NotImplemented
         if isinstance(other, SymbolicLevel) and other.span is self.span:
             return self._linear(self.slope + other.slope, self.offset + other.offset)
         if isinstance(other, int | numbers.Rational):
@@ -119,6 +122,8 @@ class SymbolicLevel:
         return self.traced() + other
 
     def __mul__(self, other: Operand) -> Operand:
+        if is_of_a_law(other):
+            return NotImplemented
         if isinstance(other, numbers.Rational):
             return self._linear(self.slope * _exact(other), self.offset * _exact(other))
         return self.traced() * _traced(other)
@@ -155,7 +160,7 @@ class SymbolicLevel:
         return int(quotient)
 
     def __sub__(self, other: Operand) -> Operand:
-        return self + -other
+        return NotImplemented if is_of_a_law(other) else self + -other
 
     def __rsub__(self, other: Operand) -> Operand:
         return -self + other

@@ -31,6 +31,19 @@ class SourceLine(NamedTuple):
         return f"the rule at {Path(self.file).name}, line {self.number}" + (f" (`{text}`)" if text else "")
 
 
+class StagedPhase(NamedTuple):
+    """One of a chain's own phases, with a stage for each phase-type clock; and a batch, while that is arriving."""
+
+    phase: Hashable
+    stages: tuple[int | None, ...]
+    batch: str | None = None
+
+
+def own_phase(label: Hashable) -> Hashable:
+    """As the chain's author knows it."""
+    return label.phase if isinstance(label, StagedPhase) else label
+
+
 class Transition(NamedTuple):
     """One move. It leads to the phase numbered `target`, at the level `level`, or n + `level` if `relative`."""
 
@@ -39,7 +52,9 @@ class Transition(NamedTuple):
     target: int
     rate: int  # which of its piece's values
     flow: str | None = None
-    rule: SourceLine | str = "a rule"
+    rule: object = "a rule"  # where it is written, for a message
+    clock: str | None = None  # at whose ring it happens
+    batch: str | None = None  # a geometric one, of which it brings the first
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +94,7 @@ class Piece:
 
     def formulas(self) -> Iterator[tuple[object, ...]]:
         """Each move and expectation, as plain data, with the formula of its value."""
-        uses = [((move.level, move.relative, move.target, move.flow), move.rate) for move in self.moves]
+        uses = [((x.level, x.relative, x.target, x.flow, *filter(None, [x.clock])), x.rate) for x in self.moves]
         for use, value in [*uses, *self.expectations]:
             known = self.growth[value].known
             yield use, known if known is not None or self.program is None else self.program.giving(value).key
@@ -99,4 +114,4 @@ class Piece:
 
 
 def name_state(n: int, phase: Hashable) -> str:
-    return f"state n = {n}" + ("" if phase is None else f", phase {phase!r}")
+    return f"state n = {n}" + ("" if own_phase(phase) is None else f", phase {own_phase(phase)!r}")

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from qjax.core.names import PastLimit
 from qjax.rules.chain.declaration import Rules
-from qjax.rules.chain.pieces import Piece
+from qjax.rules.chain.pieces import Piece, own_phase
 from qjax.rules.chain.reader import MAX_MOVES, Reader
 from qjax.rules.chain.runs import Runs
 from qjax.rules.chain.tabulation import tabulated
@@ -84,7 +84,7 @@ class _Search:
         return piece
 
     def _check_limits(self, unread: Piece, n: int) -> None:
-        label = self._labels[unread.phase]
+        label = own_phase(self._labels[unread.phase])
         rules = "the rules" if label is None else f"the rules of phase {label!r}"
         if far := self._runs.unsettled.get((unread.phase, unread.low)):
             limit = f"{rules} change somewhere between levels {unread.low:,} and {far:,}, too many to read one by one"

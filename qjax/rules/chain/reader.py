@@ -10,19 +10,21 @@ import traceback
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import backend, rules
+from qjax.rules.chain.moves import Place, RuleFault, WrittenMove, described
+from qjax.core.distributions.uses import MisusedBatch
+from qjax import backend, core, rules
 from qjax.backend.arrays import on_jax
 from qjax.backend.jaxprs.growth import Growth, growth_of
 from qjax.backend.jaxprs.program import ArrayType, Program, from_jaxpr, jaxpr_of
 from qjax.backend.jaxprs.symbols import Symbol, record
 from qjax.core.names import PastLimit, unknown
-from qjax.rules.chain.declaration import Moves, Rules, is_vanishing
+from qjax.rules.chain.declaration import N
 from qjax.rules.chain.level import NotPlain, Operand, PlainUse, Span, SymbolicLevel
 from qjax.rules.chain.pieces import Piece, SourceLine, Transition, name_state
 from qjax.rules.system.variables import Move
@@ -31,9 +33,8 @@ MOST_UNASKED = 300  # pieces of one phase that are read before it is known wheth
 MAX_MOVES = 50_000  # reading them takes about a second
 
 _Rule = Callable[[list[Operand]], list[Operand]]  # from a chain's leaves and the level to a piece's values
-_Place = SourceLine | str
 
-_LIBRARIES = tuple(str(Path(file).parent) for file in (rules.__file__, backend.__file__, jax.__file__, np.__file__))
+_LIBRARIES = tuple(str(Path(file).parent) for file in (rules.__file__, backend.__file__, core.__file__, jax.__file__, np.__file__))
 _NO_BRANCHING = (
     "branches on a real parameter, or on a function of n over endless levels. For Python's `if`, `min` and `max` write "
     "jnp.where(condition, a, b), jnp.minimum(a, b) or jnp.maximum(a, b) in the rate; or declare a count as an `int`"
@@ -76,18 +77,23 @@ class Reading(NamedTuple):
     plain_uses: set[PlainUse]
 
 
-class _Fault(Exception):
-    """What is wrong with the rule at `place`."""
+class Readable(Protocol):
+    """A chain's rules, as a reader calls them."""
 
-    def __init__(self, place: _Place, complaint: str) -> None:
-        self.place, self.complaint = place, complaint
+    def in_system(self, n: N, phase: Any, /) -> N: ...
+
+    def _written_moves(self, n: N, phase: Any, /) -> list[WrittenMove]: ...
+
+    def _term(self, name: str, n: N, phase: Any, /) -> N: ...
+
+    def _vanishes(self, phase: Any, /) -> bool: ...
 
 
 @dataclass(frozen=True)
 class Reader:
     """Reads the rules of `build(leaves)`, a chain whose leaves have these `types`, and this `growth`."""
 
-    build: Callable[[Sequence[object]], Rules]
+    build: Callable[[Sequence[object]], Readable]
     types: list[ArrayType]
     growth: list[Growth]
     phases: Mapping[Hashable, int]
@@ -173,47 +179,41 @@ class Reader:
         with on_jax():
             return from_jaxpr(jaxpr_of(rule, [*self.types, ArrayType((), way.traced_level)]))
 
-    def _call(self, chain: Rules, n: SymbolicLevel | int, low: int, phase: Hashable) -> tuple[Piece, list[Operand]]:
+    def _call(self, chain: Readable, n: SymbolicLevel | int, low: int, phase: Hashable) -> tuple[Piece, list[Operand]]:
         moves, values = [], list[Operand]()
-        for given, place in _with_places(chain.transitions(n, phase), chain.transitions):
-            if not isinstance(given, tuple | list) or len(given) not in (3, 4):
-                forms = "(level, phase, rate) or (level, phase, rate, name)"
-                raise _Fault(place, f"must yield {forms}, not {_described(given)}")
-            level, target, rate, flow = (*given, None)[:4]
-            if not (flow is None or (isinstance(flow, str) and flow)):
-                raise _Fault(place, f"must name its flow with a string, not {_described(flow)}")
+        for level, target, rate, flow, place, clock, batch in chain._written_moves(n, phase):
             number = self._number_of(target, place)
-            moves.append(Transition(*_destination(level, place), number, len(values), flow, place))
+            moves.append(Transition(*_destination(level, place), number, len(values), flow, place, clock, batch))
             if isinstance(n, int) and isinstance(rate, float) and not math.isfinite(rate):
-                raise _Fault(place, f"gives the rate {rate}; {_TOO_LARGE}")
+                raise RuleFault(place, f"gives the rate {rate}; {_TOO_LARGE}")
             values.append(self._real(rate, place))
 
         expectations = tuple((name, len(values) + i) for i, name in enumerate(self.expectations))
-        values += [self._real(getattr(chain, name)(n, phase), name) for name in self.expectations]
-        present = None if is_vanishing(chain, phase) else _count(chain.in_system(n, phase), low)
+        values += [self._real(chain._term(name, n, phase), name) for name in self.expectations]
+        present = None if chain._vanishes(phase) else _count(chain.in_system(n, phase), low)
         return Piece(self.phases[phase], low, math.inf, tuple(moves), present, expectations), values
 
-    def _number_of(self, phase: Hashable, place: _Place) -> int:
+    def _number_of(self, phase: Hashable, place: Place) -> int:
         try:
             return self.phases[phase]
         except NotPlain:
-            raise _Fault(place, "leads to a phase that keeps changing with n; bound it, as in min(n, 3)") from None
+            raise RuleFault(place, "leads to a phase that keeps changing with n; bound it, as in min(n, 3)") from None
         except (KeyError, TypeError):
             known = [repr(known) for known in list(self.phases)[:50]]
             advice = unknown("phase", repr(phase), known).partition("; ")[2].replace('"', "")
             advice = _NO_PHASES if known == ["None"] else advice
-            raise _Fault(place, f"leads to the unknown phase {phase!r}; {advice}") from None
+            raise RuleFault(place, f"leads to the unknown phase {phase!r}; {advice}") from None
 
-    def _real(self, value: Operand, place: _Place) -> Operand:
+    def _real(self, value: Operand, place: Place) -> Operand:
         value = value.traced() if isinstance(value, SymbolicLevel) else value
         if isinstance(value, Symbol):
             return value
         if _may_have_wrapped(value):
-            raise _Fault(place, _WRAPS)
+            raise RuleFault(place, _WRAPS)
         if isinstance(value, numbers.Real):
             return self.dtype.type(value)
         if getattr(value, "shape", None) != () or value.dtype.kind not in "fiub":
-            raise _Fault(place, f"must give one real number, not {_described(value)}")
+            raise RuleFault(place, f"must give one real number, not {described(value)}")
         return jnp.asarray(value, self.dtype) if isinstance(value, jax.core.Tracer) else self.dtype.type(value)
 
 
@@ -224,24 +224,13 @@ def _may_have_wrapped(value: Operand) -> bool:
     return value.shape == () and value.dtype.kind == "i" and abs(int(value)) >= 2**53
 
 
-def _described(given: object) -> str:
-    """What a rule gave, without the stand-ins that it was called with, which mean nothing to its author."""
-    if isinstance(given, tuple | list):
-        return f"a {type(given).__name__} of {len(given)}"
-    if isinstance(given, Move):
-        return "a qjax.Move, which is for a System"
-    if isinstance(given, jax.core.Tracer | Symbol | SymbolicLevel):
-        return f"an array of shape {shape}" if (shape := getattr(given, "shape", ())) else "a number"
-    return f"the method {given.__name__}, uncalled" if inspect.ismethod(given) else repr(given)
-
-
-def _destination(level: Operand, place: _Place) -> tuple[int, bool]:
+def _destination(level: Operand, place: Place) -> tuple[int, bool]:
     if isinstance(level, SymbolicLevel) and level.slope == 1 and level.offset.denominator == 1:
         return int(level.offset), True
     try:
         return operator.index(level), False
     except TypeError:
-        raise _Fault(
+        raise RuleFault(
             place, "must lead to n plus an integer, or to a fixed level; bound it with Python's min and max"
         ) from None
 
@@ -251,29 +240,21 @@ def _count(present: Operand, low: int) -> tuple[int, int]:
     if isinstance(offset, float) and offset.is_integer():
         offset = int(offset)
     if not (isinstance(offset, numbers.Rational) and offset.denominator == slope.denominator == 1):
-        raise _Fault("in_system", "must give a whole number, made from n with integers, +, -, *, min and max")
+        raise RuleFault("in_system", "must give a whole number, made from n with integers, +, -, *, min and max")
     if present < 0:
-        raise _Fault("in_system", f"gives {slope * low + offset}, but the number present cannot be negative")
+        raise RuleFault("in_system", f"gives {slope * low + offset}, but the number present cannot be negative")
     return int(slope), int(offset.numerator)
-
-
-def _with_places(moves: Moves, rule: Callable[..., Moves]) -> Iterator[tuple[Operand, _Place]]:
-    """Each move, and the line that yields it."""
-    for move in moves or ():
-        source: Any = moves
-        while inspect.isgenerator(getattr(source, "gi_yieldfrom", None)):
-            source = source.gi_yieldfrom
-        frame = getattr(source, "gi_frame", None)
-        yield move, SourceLine(frame.f_code.co_filename, frame.f_lineno) if frame else f"the rule {rule.__qualname__}"
 
 
 def _explained(error: Exception, state: str, plain_level: bool) -> ValueError:
     """An error that names the state and the rule, and shows the way to write it."""
-    if isinstance(error, _Fault):
-        return ValueError(f"in {state}, {error.place} {error.complaint}")
+    if isinstance(error, RuleFault):
+        return ValueError(f"in {state}, {error}")
     own = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(_LIBRARIES)]
     traced = NotPlain | jax.errors.JAXTypeError | jax.errors.JAXIndexError
-    if isinstance(error, jax.errors.TracerBoolConversionError):
+    if isinstance(error, MisusedBatch):
+        complaint = f"misuses a law: {error}"
+    elif isinstance(error, jax.errors.TracerBoolConversionError):
         complaint = _NO_BRANCHING
     elif isinstance(error, traced) or (isinstance(error, TypeError | IndexError) and _about_a_stand_in(error)):
         complaint = _NO_PLAIN_PARAMETERS if plain_level else _NO_PLAIN_LEVEL

@@ -153,8 +153,8 @@ def _agrees(piece: Piece, other: Piece) -> bool:
     """Whether a piece is right at the lowest level of another."""
     n = other.low
 
-    def effect(move: Transition) -> tuple[int, int, str | None]:
-        return move.level + n * move.relative, move.target, move.flow
+    def effect(move: Transition) -> tuple[object, ...]:
+        return move.level + n * move.relative, move.target, move.flow, move.clock, move.batch
 
     def count(one: Piece) -> int | None:
         return one.present[0] * n + one.present[1] if one.present else None

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from qjax.core.distributions.uses import is_of_a_law
 from qjax.backend.shapes import Flags
 
 Term: TypeAlias = Any  # a `StandIn`, an array or a number
@@ -95,7 +96,7 @@ class StandIn:
 
 
 def _operator(function: np.ufunc, order: int) -> Callable[..., StandIn]:
-    return lambda *operands: _apply(function, *operands[::order])
+    return lambda *operands: NotImplemented if is_of_a_law(operands[-1]) else _apply(function, *operands[::order])
 
 
 _BINARY: dict[str, np.ufunc] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide}
