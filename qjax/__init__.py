@@ -15,6 +15,7 @@ from qjax.analysis.chain import Chain
 from qjax.analysis.system import System
 from qjax.core.distributions.arrivals import MAP, MMPP
 from qjax.core.distributions.counts import CountLaw, Deterministic, Geometric
+from qjax.core.distributions.general import Empirical, LogNormal, Uniform, Weibull
 from qjax.core.distributions.times import Exponential, Gamma, PhaseType
 from qjax.core.distributions.two_moments import TwoMoments
 from qjax.core.kinds import PositiveRate, Probability, Rate, Rates
@@ -51,11 +52,13 @@ __all__ = [
     "Chain",
     "CountLaw",
     "Deterministic",
+    "Empirical",
     "Exponential",
     "Fit",
     "Gamma",
     "Geometric",
     "LatinHypercube",
+    "LogNormal",
     "Model",
     "Move",
     "Optimum",
@@ -72,6 +75,8 @@ __all__ = [
     "System",
     "TimeDistribution",
     "TwoMoments",
+    "Uniform",
+    "Weibull",
     "__version__",
     "expectation",
     "fit_arrivals",

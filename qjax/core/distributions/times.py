@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from qjax.backend.arrays import at_least_zero, epsilon, xp
+from qjax.backend.arrays import at_least_zero, epsilon, stop_gradient, xp
 from qjax.backend.loops import scan
 from qjax.backend.pointwise import is_traced
 from qjax.backend.shapes import Flags, Lanes, Real, Series, Squares
@@ -18,6 +18,7 @@ from qjax.core.names import ArgumentError
 from qjax.numerics import series
 from qjax.numerics.counts import Tails, negative_binomial_counts, poisson_counts
 from qjax.numerics.dense import Dense
+from qjax.numerics.events import Events, negative_binomial_events, poisson_events
 from qjax.numerics.gth import times_before_exit
 from qjax.numerics.variates import unit_gamma
 
@@ -36,11 +37,18 @@ class TimeLaw(Law, abc.ABC):
         """The law of A, for k below `size` or as far as it can matter."""
 
     @abc.abstractmethod
+    def events(self, rate: Lanes, size: int) -> Events:
+        """The law of A, term by term, for every k below `size`. It is for the direct engine alone."""
+
+    @abc.abstractmethod
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Independent draws of S, for a law with one lane."""
 
     def roundings(self) -> Real:
-        """The relative error of the law's time scale, in units of the machine epsilon."""
+        """The relative error of the law's time scale, in units of the machine epsilon.
+
+        It is NaN in a lane whose parameters, each fine alone, make no law.
+        """
         return 1.0
 
 
@@ -106,6 +114,9 @@ class FixedTime(Deterministic, TimeLaw):
     def arrivals(self, rate: Lanes, size: int) -> Tails:
         return poisson_counts(rate * self.value, size)
 
+    def events(self, rate: Lanes, size: int) -> Events:
+        return poisson_events(rate * self.value, size)
+
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return xp.broadcast_to(self.value, shape)
 
@@ -131,6 +142,9 @@ class Exponential(PhasedLaw):
         load = rate * self.mean
         more_than = series.geometric(load / (1 + load), load / (1 + load), size)
         return Tails(1 / (1 + load), more_than, load, (1 + load) * more_than[-1])
+
+    def events(self, rate: Lanes, size: int) -> Events:
+        return negative_binomial_events(rate * self.mean, xp.ones(()), size)
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.mean * jax.random.exponential(key, shape)
@@ -164,6 +178,9 @@ class Gamma(TimeLaw):
 
     def arrivals(self, rate: Lanes, size: int) -> Tails:
         return negative_binomial_counts(rate * self.mean, self.shape, size)
+
+    def events(self, rate: Lanes, size: int) -> Events:
+        return negative_binomial_events(rate * self.mean, self.shape, size)
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.mean * unit_gamma(key, xp.broadcast_to(self.shape, shape))
@@ -284,6 +301,14 @@ class PhaseType(PhasedLaw):
         more_than, excess = scan(next_arrival, self._start(), length=size)[1]
         return Tails(none, more_than, excess[0], excess[-1])
 
+    def events(self, rate: Lanes, size: int) -> Events:
+        until_next, to_come = self._times(rate), rate * xp.sum(self._times(), axis=1)
+        onward, ends = rate * until_next, xp.sum(until_next * self._exits(), axis=1)
+        last, phases = scan(lambda phase, _: (_step(phase, onward), phase), self._start() + 0 * ends, length=size)
+        exactly, more_than = (xp.sum(phases * x, axis=1) for x in (ends, xp.sum(onward, axis=1)))
+        steps = stop_gradient(self.roundings() + xp.sum(more_than, axis=0))
+        return Events(exactly, more_than, xp.sum(last * to_come, axis=0), 4 * epsilon(steps) * steps)
+
     def roundings(self) -> Lanes:
         """Each phase that is visited may add a rounding."""
         return xp.sum(_step(self._start(), self._times()) * xp.sum(xp.abs(self.generator), axis=1), axis=0)
@@ -310,6 +335,10 @@ def _step(row: Series, matrix: Squares) -> Series:
     return xp.sum(row[:, None] * matrix, axis=0)
 
 
+def is_from_scipy(value: object) -> bool:
+    return any(base.__module__.startswith("scipy.stats") for base in type(value).__mro__)
+
+
 @dataclass(frozen=True)
 class LawOfTimes(Kind):
     """The kind of a parameter that holds the law of a time."""
@@ -317,7 +346,8 @@ class LawOfTimes(Kind):
     def __str__(self) -> str:
         return (
             "the law of a time: Deterministic(value), Exponential(mean), Gamma(mean, shape),"
-            " TwoMoments(mean, scv) or PhaseType(initial, generator)"
+            " TwoMoments(mean, scv), PhaseType(initial, generator), Uniform(low, high), LogNormal(mean, scv),"
+            " Weibull(mean, shape), Empirical(samples) or a frozen distribution of scipy.stats"
         )
 
     def convert(self, name: str, value: object) -> TimeLaw:
@@ -325,6 +355,10 @@ class LawOfTimes(Kind):
             return value
         if isinstance(value, Deterministic):
             return FixedTime(value=value.value)
+        if is_from_scipy(value):
+            from qjax.core.distributions.from_scipy import Distribution, SciPyLaw  # it brings in scipy.stats
+
+            return SciPyLaw(Distribution().convert(name, value))
         raise ArgumentError(self._refusal(name, value))
 
 

@@ -28,6 +28,7 @@ from qjax.core.distributions.times import PhasedLaw, Phases, TimeLaw
 from qjax.core.kinds import POSITIVE, Count, Duration
 from qjax.core.record import Record
 from qjax.numerics.counts import Tails, with_a_geometric_count
+from qjax.numerics.events import Events, negative_binomial_events, with_geometric_events
 from qjax.numerics.variates import unit_gamma
 
 MOST_STAGES = 2**31  # are counted; no queue holds nearly so many
@@ -96,6 +97,11 @@ class TwoMoments(TimeLaw):
     def arrivals(self, rate: Lanes, size: int) -> Tails:
         sure, each, chance, _, last = self._stages()
         return with_a_geometric_count(rate * sure * each, sure, chance, rate * last, size)
+
+    def events(self, rate: Lanes, size: int) -> Events:
+        sure, each, chance, skipped, last = self._stages()
+        first = negative_binomial_events(rate * sure * each, sure, size)
+        return with_geometric_events(first, chance, skipped, rate * last)
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         (sure, each, chance, _, last), keys = self._stages(), jax.random.split(key, 3)
