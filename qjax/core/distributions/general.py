@@ -1,6 +1,8 @@
 """Laws of a time that have no phases: uniform, lognormal, Weibull's, and that of a sample."""
 
+import functools
 import hashlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
@@ -10,29 +12,58 @@ from jax import Array
 
 from qjax.backend.arrays import stop_gradient, xp
 from qjax.backend.pointwise import is_traced
-from qjax.backend.shapes import Lanes
-from qjax.core.distributions.times import TimeLaw
+from qjax.backend.shapes import Floats, Integers, Lanes
+from qjax.core.distributions.mixed import ByDensity, MixedLaw, in_lanes
 from qjax.core.kinds import POSITIVE, Duration, Interval, Kind, as_numbers, frozen
 from qjax.core.names import ArgumentError
-from qjax.numerics.counts import Tails
-from qjax.numerics.events import Events
+from qjax.numerics.mixtures import Mixture
+from qjax.numerics.panels import Density, Panels, resolving
 from qjax.numerics.special import log_gamma
 
 MOST_SAMPLES = 100_000  # each is a term of every sum, in every lane
 MOST_SHOWN = 8  # samples in a repr
 
 
-class GeneralLaw(TimeLaw):
-    """A law that solvers take as a mixture of fixed times."""
 
-    def events(self, rate: Lanes, size: int) -> Events:
-        raise NotImplementedError
-
-    def arrivals(self, rate: Lanes, size: int) -> Tails:
-        raise NotImplementedError
+def _normal(z: Floats) -> Floats:
+    return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
 
 
-class Uniform(GeneralLaw):
+def _log_exponential(z: Floats) -> Floats:
+    return np.exp(z - np.exp(z))
+
+
+# First edges for each density. They leave out less than 1e-30 below, and 1e-70 above, where high powers of a time lie.
+_EDGES: dict[Density, Sequence[float]] = {
+    np.ones_like: (0, 0.5, 1),
+    _normal: range(-12, 19, 6),
+    _log_exponential: (-72, -56, -40, -28, -16, -8, -2, 1, 5.2),
+}
+
+
+@functools.cache
+def _panels_of(density: Density) -> Panels:
+    return resolving(density, np.array(_EDGES[density], float))
+
+
+def _exponential(mean: Lanes, slope: Lanes, log_mean: Lanes) -> Callable[[Integers, Floats], Array]:
+    """exp(slope · z), whose own mean has this logarithm, scaled to a `mean`."""
+
+    def stretch(lane: Integers, z: Floats) -> Array:
+        own_mean, own_slope, own_log = in_lanes(lane, mean, slope, log_mean)
+        return own_mean * xp.exp(own_slope * z - own_log)
+
+    return stretch
+
+
+class _Standardised(ByDensity):
+    """A law whose Z is one of those in `_EDGES`."""
+
+    def _panels(self) -> Panels:
+        return _panels_of(self._density)
+
+
+class Uniform(_Standardised):
     """A time that is equally likely to be anywhere between two bounds.
 
     Args:
@@ -53,7 +84,7 @@ class Uniform(GeneralLaw):
             raise ValueError(f"Uniform's high must be above its low, {self.low:g}, not {self.high:g}{fixed}")
 
     def roundings(self) -> Lanes:
-        return xp.where(self.low < self.high, 2.0, np.nan)
+        return xp.where(self.low < self.high, 4.0, np.nan)
 
     def moments(self, rate: Lanes) -> tuple[Lanes, Lanes, Lanes]:
         a, b = rate * self.low, rate * self.high
@@ -62,8 +93,22 @@ class Uniform(GeneralLaw):
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.low + (self.high - self.low) * jax.random.uniform(key, shape)
 
+    def least(self) -> Lanes:
+        return self.low
 
-class LogNormal(GeneralLaw):
+    def most(self) -> Lanes:
+        return self.high
+
+    def onset(self) -> Lanes:
+        return 1 / (self.high - self.low)
+
+    _density = staticmethod(np.ones_like)
+
+    def _stretch(self) -> Callable[[Integers, Floats], Array]:
+        return lambda lane, z: in_lanes(lane, self.high - self.low)[0] * z
+
+
+class LogNormal(_Standardised):
     """A time whose logarithm is normal, with variance log(1 + `scv`).
 
     Args:
@@ -86,8 +131,21 @@ class LogNormal(GeneralLaw):
         variance = xp.log1p(self.scv)
         return self.mean * xp.exp(xp.sqrt(variance) * jax.random.normal(key, shape) - variance / 2)
 
+    def roundings(self) -> Lanes:
+        """Those of the logarithm of a time."""
+        return 4 + 2 * xp.log1p(stop_gradient(self.scv))
 
-class Weibull(GeneralLaw):
+    def onset(self) -> float:
+        return 0.0
+
+    _density = staticmethod(_normal)
+
+    def _stretch(self) -> Callable[[Integers, Floats], Array]:
+        variance = xp.log1p(self.scv)
+        return _exponential(self.mean, xp.sqrt(variance), variance / 2)
+
+
+class Weibull(_Standardised):
     """Weibull's law: P(S > t) = exp(−(t / scale)^shape), where the scale is mean / Γ(1 + 1 / shape).
 
     Args:
@@ -113,10 +171,18 @@ class Weibull(GeneralLaw):
 
     def roundings(self) -> Lanes:
         """Those of the logarithms of its moments."""
-        return 4 + xp.abs(log_gamma(1 + 3 / stop_gradient(xp.asarray(self.shape))))
+        return 32 + 2 * xp.abs(log_gamma(1 + 3 / stop_gradient(xp.asarray(self.shape))))
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.mean * xp.exp(xp.log(jax.random.exponential(key, shape)) / self.shape - self._log_moment(1))
+
+    def onset(self) -> Lanes:
+        return xp.where(self.shape < 1, xp.inf, (self.shape == 1) / self.mean)
+
+    _density = staticmethod(_log_exponential)
+
+    def _stretch(self) -> Callable[[Integers, Floats], Array]:
+        return _exponential(self.mean, 1 / self.shape, self._log_moment(1))
 
 
 @dataclass(frozen=True)
@@ -147,7 +213,7 @@ class Samples(Kind):
         return frozen(array)
 
 
-class Empirical(GeneralLaw):
+class Empirical(MixedLaw):
     """One of some observed times, each equally likely.
 
     Args:
@@ -176,7 +242,14 @@ class Empirical(GeneralLaw):
 
     def roundings(self) -> float:
         """Those of a long sum."""
-        return 1 + len(self.samples) ** 0.5 / 4
+        return 8 + len(self.samples) ** 0.5 / 4
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jax.random.choice(key, xp.reshape(self.samples, -1), shape)
+
+    def _nodes(self) -> int:
+        return len(self.samples)
+
+    def _loads(self, rate: Lanes, size: int) -> Mixture:
+        loads, count = xp.swapaxes(rate * self.samples, 0, 1).reshape(-1), len(self.samples)
+        return Mixture(np.arange(len(loads)) // count, xp.full(len(loads), 1 / count), loads)

@@ -51,6 +51,10 @@ class TimeLaw(Law, abc.ABC):
         """
         return 1.0
 
+    def finite_moments(self) -> int:
+        """How many of the three `moments` are finite. The others are infinite."""
+        return 3
+
 
 class Phases(NamedTuple):
     """A time as a Markov chain that ends: where it starts, its rates between phases, and its rates of ending."""
