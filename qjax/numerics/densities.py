@@ -22,6 +22,7 @@ CLOSEST = 1e-13  # to the least time, as a share of it; closer times have too fe
 FAR = 16.0  # z; a density that is still above `FAINTEST` here has a heavy tail, which is continued as a power
 FAINTEST = 1e-200  # a density in z; in t it is smaller by up to the greatest time, and must not be subnormal
 NARROW, NARROWEST = 1e-3, 1e-11  # widths as a share of the time: of a panel that may be rough, and of any
+OFF_CENTRE = 0.382  # of a panel: the golden section, which no halving meets
 SAME_POWER = 1e-9  # two powers that are so close differ by rounding
 UNLIKELIEST = 1e-80  # a panel is left out if it holds no more than this of the probability and of the third moment
 
@@ -45,6 +46,7 @@ class Surveyed(NamedTuple):
     moments: tuple[float, ...] = ()  # E[S], E[S²] and E[S³]; NaN where the tail leaves one unknown
     outlying: float = 0.0  # the part of the mean that lies past the panels
     error: float = 0.0  # of a probability
+    smooth: bool = False  # whether it is on all times above 0, with no kink there
 
     def time(self, z: Floats) -> Floats:
         return np.minimum(self.least + self.unit * np.exp(z), self.most)
@@ -82,11 +84,13 @@ def surveyed(functions: Functions, least: float, most: float, jumps: Floats) -> 
         total, *moments = sums + np.where(np.isnan(tails) & (parts[:, -1] < EPSILON**2 * sums), 0, tails)
         error = abs(total - 1) + panels.miss @ law.width(panels)
         kept = (parts[0] > UNLIKELIEST) | (parts[3] > UNLIKELIEST * sums[3])
+        smooth = least == 0 and most == np.inf and not _has_kinks(law, density, panels)
     return law._replace(
         panels=Panels(*np.stack(panels._replace(mass=panels.mass / total))[:, kept]),
         moments=tuple(float(x / total) for x in moments),
         outlying=float(np.nan_to_num(tails[1] / total)),
         error=float(error),
+        smooth=smooth,
     )
 
 
@@ -99,10 +103,19 @@ def _tail(law: Surveyed, density: Density) -> tuple[float, Floats]:
         return FAR, np.zeros(4)
     earlier, power = -np.log(heights[count - 2 : count] / heights[count - 3 : count - 1]) / (STEP / 2)
     orders, end = np.arange(4), z[count - 1]
-    tails = np.where(power - orders > SAME_POWER, heights[count - 1] * law.time(end) ** orders / (power - orders), np.inf)
-    if abs(power - earlier) <= SAME_POWER or power < earlier:  # a tail that grows heavier has no more moments
-        return end, tails
+    finite = power - orders > SAME_POWER
+    if abs(power - earlier) <= SAME_POWER:
+        return end, np.where(finite, heights[count - 1] * law.time(end) ** orders / (power - orders), np.inf)
+    if power < earlier:  # a tail that grows heavier has no more moments
+        return end, np.where(finite, np.nan, np.inf)
     return end + STEP / 2 * (count < len(z)), np.full(4, np.nan) if count == len(z) else np.zeros(4)
+
+
+def _has_kinks(law: Surveyed, density: Density, panels: Panels) -> bool:
+    """One may lie right on an edge of the panels, so others are tried that straddle those."""
+    edges = panels.low + OFF_CENTRE * (panels.high - panels.low)
+    others = resolving(density, edges, functools.partial(_is_harmless, law))
+    return bool(np.any((law.width(others) < NARROW) & (others.mass > EPSILON**2)))
 
 
 def _is_harmless(law: Surveyed, panels: Panels) -> Flags:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from qjax.backend.pointwise import is_traced
 from qjax.backend.shapes import Floats, Integers
 from qjax.core.distributions.counts import Listed, Masses
+from qjax.core.distributions.mixed import MixedLaw
 from qjax.core.kinds import Choice, Count, Interval, Switch, as_numbers, bound_for
 from qjax.core.memory import require_memory
 from qjax.core.model import Model
@@ -141,6 +142,8 @@ def spelled(value: object) -> str:
     """Like `repr`, but no array is abbreviated and no number rounded: only equal values are spelled alike."""
     if isinstance(value, Listed | Masses):
         return spelled(*vars(value).values())
+    if isinstance(value, MixedLaw) and not value._reals():  # samples or SciPy's, whose reprs have a digest if needed
+        return repr(value)
     if isinstance(value, Record):
         fields = ", ".join(f"{name}={spelled(getattr(value, name))}" for name in value.parameters)
         return f"{type(value).__name__}({fields})"

@@ -24,7 +24,8 @@ MODULES = qjax, qjax.models, qjax.plot
 # The manual describes none of these members. They lack an underscore only because other packages of qjax call them.
 INTERNAL = {"bounded", "choose_method", "kind_of", "reals", "unchecked", "walk"}
 INTERNAL |= {"tree_flatten", "tree_flatten_with_keys", "tree_unflatten"}
-INTERNAL |= {"arrivals", "expectation", "moments", "overshoots", "roundings", "sample", "tail_series", "thinned_tails"}
+INTERNAL |= {"arrivals", "events", "moments", "roundings", "sample"}
+INTERNAL |= {"expectation", "overshoots", "tail_series", "thinned_tails"}
 
 # Users are given these, so their constructors are no promise.
 NEVER_MADE = qjax.Fit, qjax.Model, qjax.Optimum, qjax.Simulation, qjax.Solution, qjax.Status, qjax.TimeDistribution

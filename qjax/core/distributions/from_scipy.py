@@ -22,6 +22,7 @@ from qjax.numerics.panels import Panels
 
 EXAMPLE = "scipy.stats.lomax(3, scale=2)"
 DIGESTED_DIGITS = 10  # of a distribution that has no name, so that another machine's roundings give the same digest
+NEXT_TO_ZERO = 1e-100, 1e-50  # times at which a density is as good as its limit, if it has one
 MOST_MISSED = 1e-6  # of the probability; a density that misses more is refused, and less is an error of the results
 
 
@@ -146,18 +147,20 @@ class SciPyLaw(ByDensity):
     def _survey(self) -> Surveyed:
         return self.distribution.survey
 
-    def least(self) -> float:
+    def _least(self) -> float:
         return self._survey.least
 
-    def most(self) -> float:
-        return self._survey.most
+    def _is_smooth(self) -> bool:
+        return self._survey.smooth
 
-    def onset(self) -> float:
+    def _onset(self) -> float:
+        """SciPy may give 0 at 0 itself, where there is a pole."""
         with np.errstate(all="ignore"):
-            return float(self.distribution.source.pdf(self.least()))
+            nearest, near = self.distribution.source.pdf(self._survey.unit * np.array(NEXT_TO_ZERO))
+        return np.inf if nearest > near * (1 + MOST_MISSED) else float(nearest)
 
-    def finite_moments(self) -> int:
-        return sum(x != np.inf for x in self._survey.moments)
+    def _finite_moments(self) -> int:
+        return sum(map(math.isfinite, self._survey.moments))
 
     def moments(self, rate: Lanes) -> tuple[Lanes, Lanes, Lanes]:
         first, second, third = (

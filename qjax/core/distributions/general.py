@@ -24,7 +24,6 @@ MOST_SAMPLES = 100_000  # each is a term of every sum, in every lane
 MOST_SHOWN = 8  # samples in a repr
 
 
-
 def _normal(z: Floats) -> Floats:
     return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
 
@@ -93,14 +92,11 @@ class Uniform(_Standardised):
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.low + (self.high - self.low) * jax.random.uniform(key, shape)
 
-    def least(self) -> Lanes:
+    def _least(self) -> Lanes:
         return self.low
 
-    def most(self) -> Lanes:
-        return self.high
-
-    def onset(self) -> Lanes:
-        return 1 / (self.high - self.low)
+    def _is_smooth(self) -> bool:
+        return False
 
     _density = staticmethod(np.ones_like)
 
@@ -134,9 +130,6 @@ class LogNormal(_Standardised):
     def roundings(self) -> Lanes:
         """Those of the logarithm of a time."""
         return 4 + 2 * xp.log1p(stop_gradient(self.scv))
-
-    def onset(self) -> float:
-        return 0.0
 
     _density = staticmethod(_normal)
 
@@ -176,7 +169,7 @@ class Weibull(_Standardised):
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.mean * xp.exp(xp.log(jax.random.exponential(key, shape)) / self.shape - self._log_moment(1))
 
-    def onset(self) -> Lanes:
+    def _onset(self) -> Lanes:
         return xp.where(self.shape < 1, xp.inf, (self.shape == 1) / self.mean)
 
     _density = staticmethod(_log_exponential)

@@ -19,7 +19,8 @@ from qjax.numerics.panels import NODES, Panels, refined
 
 TIMES_AT_ONCE = 2**14  # fixed times of all lanes together, so that a block of their Poisson terms stays in the cache
 COUNTS_AT_ONCE = 2**20  # in the result for those lanes
-MOST_DOUBT = 64  # times the law's roundings; where `events` has a greater error, the mixture has missed part of the law
+MOST_DOUBT = 16  # times the roundings that are expected; with a greater error the mixture has missed part of the law
+LEAST_LOAD = 1e-50  # above it, the outlying times hold more events than any that are counted
 WIDEST_ROOT = 2  # of a panel, in √(rate · t): four standard deviations of a Poisson term
 WIDEST_LOG = 2.5  # of a panel in log t, over which exp(−rate · t) is still smooth
 
@@ -51,6 +52,10 @@ class MixedLaw(TimeLaw):
         rate, lanes = rate + marks, len(marks)
         loads, outlying = self._loads(rate, size), rate * self._outlying()
         exactly, more_than, beyond = mixed_poisson(loads, lanes, size)
+        if self._outlying():  # at a rate of 0, the slopes are those of one event at most, however long the time
+            single, k = xp.where(load == 0, outlying, 0.0), np.arange(size)[:, None]
+            exactly, more_than = exactly + single * (k == 1) - single * (k == 0), more_than + single * (k == 0)
+            outlying = xp.where(load < LEAST_LOAD, 0.0, outlying)
         found = totals(stop_gradient(loads.weights * loads.values), loads.lane, lanes) + stop_gradient(outlying)
         missed = xp.abs(found - load) / xp.where(load > 0, load, 1)
         error = missed + epsilon(load) * (16 + roundings + 4 * xp.sqrt(xp.minimum(load, size)))
@@ -59,7 +64,7 @@ class MixedLaw(TimeLaw):
     def arrivals(self, rate: Lanes, size: int) -> Tails:
         def find(point: tuple[Self, Lanes]) -> list[Array]:
             exactly, more_than, beyond, error = point[0].events(point[1], size)
-            marks = xp.where(error <= MOST_DOUBT * epsilon(error) * point[0].roundings(), 0.0, np.nan)
+            marks = xp.where(error <= MOST_DOUBT * epsilon(error) * (point[0].roundings() + size**0.5), 0.0, np.nan)
             return [exactly[0] + marks, more_than + marks, beyond + more_than[-1] + marks]
 
         none, more_than, excess = on_host(find, (self, rate), [(), (size,), ()])
@@ -67,7 +72,7 @@ class MixedLaw(TimeLaw):
 
 
 class ByDensity(MixedLaw):
-    """The law of `least()` + `_stretch(Z)`, where Z has a density in which no parameter is left.
+    """The law of `_least()` + `_stretch(Z)`, where Z has a density in which no parameter is left.
 
     So the weights of a quadrature are constants, and its times carry all the slopes.
     """
@@ -82,33 +87,34 @@ class ByDensity(MixedLaw):
 
     @abc.abstractmethod
     def _stretch(self) -> Callable[[Integers, Floats], Array]:
-        """The rising function from values of Z, in the lanes that are given for their last axis, to S − `least()`."""
+        """The rising function from values of Z, in the lanes that are given for their last axis, to S − `_least()`."""
 
-    @abc.abstractmethod
-    def onset(self) -> Real:
-        """The density of S just after `least()`."""
-
-    def least(self) -> Real:
+    def _least(self) -> Real:
         return 0.0
 
-    def most(self) -> Real:
-        return np.inf
+    def _is_smooth(self) -> bool:
+        """Whether S can be any time above 0, and its density has no kink there."""
+        return True
+
+    def _onset(self) -> Real:
+        """The density of S just after 0, if it is smooth."""
+        return 0.0
 
     def _nodes(self) -> int:
         return NODES * len(self._panels().low)
 
     def _loads(self, rate: Lanes, size: int) -> Mixture:
-        least = rate * self.least()
+        least = rate * self._least()
 
         def too_wide(lane: Integers, first: Floats, last: Floats) -> Flags:
             first, last = (np.sqrt(stop_gradient(least)[lane] + x) for x in (first, last))
             return (last - first > WIDEST_ROOT) & (first < size**0.5 + BAND)
 
-        lane, weights, excess = self.past_least(stop_gradient(rate), too_wide)
+        lane, weights, excess = self._past_least(stop_gradient(rate), too_wide)
         return Mixture(lane, weights, least[lane] + rate[lane] * excess)
 
-    def past_least(self, rate: Floats, too_wide: TooWide) -> Mixture:
-        """Nodes for S − `least()`, to integrate a function that changes at this `rate`, which has every lane."""
+    def _past_least(self, rate: Floats, too_wide: TooWide) -> Mixture:
+        """Nodes for S − `_least()`, to integrate a function that changes at this `rate`, which has every lane."""
         fixed = stop_gradient(self)
         stretch, unit = fixed._stretch(), np.minimum(fixed.moments(rate)[0], 1)
 

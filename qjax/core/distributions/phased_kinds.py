@@ -5,12 +5,14 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from qjax.backend.arrays import on_numpy
 from qjax.backend.pointwise import is_traced
 from qjax.core.distributions.arrivals import ArrivalProcess, Source
 from qjax.core.distributions.counts import Deterministic
-from qjax.core.distributions.times import Gamma, PhasedLaw, WholeGamma
+from qjax.core.distributions.times import Gamma, LawOfTimes, PhasedLaw, TimeLaw, WholeGamma, is_from_scipy
 from qjax.core.distributions.two_moments import PhasedMoments, TwoMoments
 from qjax.core.kinds import Kind
+from qjax.core.lanes import count_points
 from qjax.core.names import ArgumentError
 
 _LAWS = "Exponential(mean), Gamma(mean, shape) of a whole shape, TwoMoments(mean, scv) or PhaseType(initial, generator)"
@@ -36,11 +38,24 @@ class LawOfPhases(Kind):
             raise ValueError(_not_phase_type(name, value, value.mean, 1 / value.shape))
         if isinstance(value, Deterministic):
             raise ValueError(_not_phase_type(name, value, value.value, _NEARLY_FIXED))
+        if isinstance(value, TimeLaw) or is_from_scipy(value):
+            law = LawOfTimes().convert(name, value)
+            raise ValueError(_not_phase_type(name, law, *_mean_and_scv(law)))
         raise ArgumentError(self._refusal(name, value))
 
 
-def _not_phase_type(name: str, law: object, mean: object, scv: float) -> str:
-    near = f"qjax.TwoMoments(mean={f'{mean:.6g}' if isinstance(mean, float) else '...'}, scv={scv:.6g})"
+def _mean_and_scv(law: TimeLaw) -> tuple[float | None, float | None]:
+    """Of a law that is one point, and has both."""
+    if is_traced(law) or law._finite_moments() < 2 or count_points(law) != 1:
+        return None, None
+    with on_numpy():
+        mean, pairs, _ = (np.asarray(x).item() for x in law.moments(np.ones(())))
+    return mean, max(2 * pairs / mean**2 - 1, _NEARLY_FIXED)
+
+
+def _not_phase_type(name: str, law: object, mean: object, scv: object) -> str:
+    mean, scv = (f"{x:.6g}" if isinstance(x, float) else "..." for x in (mean, scv))
+    near = f"qjax.TwoMoments(mean={mean}, scv={scv})"
     return (
         f"{name} is {law!r}, which no phase-type law equals; approximate it by {near}, "
         "or fit a law to samples of it with qjax.fit_time"

@@ -51,8 +51,8 @@ class TimeLaw(Law, abc.ABC):
         """
         return 1.0
 
-    def finite_moments(self) -> int:
-        """How many of the three `moments` are finite. The others are infinite."""
+    def _finite_moments(self) -> int:
+        """How many of the three `moments` are known to be finite. The others are infinite, or NaN."""
         return 3
 
 

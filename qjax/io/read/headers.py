@@ -168,7 +168,12 @@ def fields_of(model: Model | type[Model]) -> Iterator[Field]:
         laws = list(laws_of(parameter.kind).values())
         for law in [getattr(model, name)] if laws and isinstance(model, Model) else laws:
             for inner, declared in law.parameters.items() if law is not None else ():
-                timed = isinstance(parameter.kind, LawOfTimes | LawOfPhases) and inner in ("mean", "value")
+                timed = isinstance(parameter.kind, LawOfTimes | LawOfPhases) and inner in (
+                    "mean",
+                    "value",
+                    "low",
+                    "high",
+                )
                 dimension: Dimension | None = "time" if timed else "rate" if inner == "rate" else None
                 if not declared.kind.rank:
                     yield Field(f"{name}.{inner}", declared.kind, dimension=dimension)

@@ -70,7 +70,8 @@ class TypedValues:
         """The value, with a change made to each number of a parameter in it."""
         if isinstance(value, dict):
             return {key: self._each(change, path if key in _ENDS else f"{path}.{key}", x) for key, x in value.items()}
-        if (gives := self._fields.get(path)) is None or not isinstance(gives.kind, Interval | Count):
+        gives = Field(path, Interval(0), dimension="time") if path.endswith(".samples") else self._fields.get(path)
+        if gives is None or not isinstance(gives.kind, Interval | Count):
             return value
         return [change(path, gives, x) for x in value] if isinstance(value, list) else change(path, gives, value)
 

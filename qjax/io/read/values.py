@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Collection, Mapping
-from typing import TypeGuard
+from typing import TypeGuard, cast
 
 import numpy as np
 
 from qjax.backend.shapes import Floats
 from qjax.core.distributions.arrivals import MAP, MMPP
 from qjax.core.distributions.counts import Deterministic, FixedCount, Geometric, Law, LawOfCounts
+from qjax.core.distributions.general import Empirical, LogNormal, Uniform, Weibull
 from qjax.core.distributions.phased_kinds import LawOfArrivals, LawOfPhases
 from qjax.core.distributions.times import Exponential, Gamma, LawOfTimes, PhaseType
 from qjax.core.distributions.two_moments import TwoMoments
@@ -27,6 +28,10 @@ _TIMES: dict[str, type[Law]] = {
     "gamma": Gamma,
     "phase_type": PhaseType,
     "two_moments": TwoMoments,
+    "uniform": Uniform,
+    "lognormal": LogNormal,
+    "weibull": Weibull,
+    "empirical": Empirical,
 }
 _LAWS: dict[type[Kind], dict[str, type[Law]]] = {
     LawOfCounts: {"geometric": Geometric, "deterministic": FixedCount},
@@ -42,6 +47,10 @@ LAW_EXAMPLES: dict[type[Kind], list[str]] = {
         '{ law = "gamma", mean = 2, shape = 3 }',
         '{ law = "phase_type", initial = [1, 0], generator = [[-1, 1], [0, -1]] }',
         '{ law = "two_moments", mean = 2, scv = 9 }',
+        '{ law = "uniform", low = 1, high = 3 }',
+        '{ law = "lognormal", mean = 2, scv = 4 }',
+        '{ law = "weibull", mean = 2, shape = 0.7 }',
+        '{ law = "empirical", samples = [1.2, 0.4, 4.4] }',
     ],
     LawOfPhases: [
         '{ law = "exponential", mean = 2 }',
@@ -121,6 +130,8 @@ def _read_law(name: str, kind: Kind, value: object, varied: Collection[str]) -> 
     if missing := [field for field in required if field not in fields and field not in varied]:
         raise ValueError(f"the {title} law needs its {missing[0]}; add {name}.{missing[0]}=...")
     given = {field: read_value(f"{name}.{field}", kinds[field], x) for field, x in fields.items()}
+    if laws[title] is Uniform:  # its stand-ins must be in order
+        return Uniform(**{"low": 0.0, "high": 2 * cast(float, given.get("low", 0)) + 1} | given)
     return laws[title](**{field: stand_in(field, kinds[field]) for field in varied} | given)
 
 

@@ -1,5 +1,6 @@
 """One server whose service times follow any law: M/G/1 and M/G/1/K."""
 
+import math
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
@@ -9,15 +10,17 @@ from qjax.analysis.transient.evolving import Evolving
 from qjax.backend import dual
 from qjax.backend.arrays import epsilon, stop_gradient, xp
 from qjax.backend.derivatives import by_forward_jacobian
+from qjax.backend.host import on_host
 from qjax.backend.shapes import Lanes, Mask, Series
-from qjax.core.customer_times import CustomerTime
+from qjax.core.customer_times import CustomerTime, Event
+from qjax.core.distributions.mixed import ByDensity, MixedLaw
 from qjax.core.distributions.times import Exponential, Gamma, PhasedLaw, TimeLaw, Times
 from qjax.core.distributions.two_moments import TwoMoments, with_its_phases
 from qjax.core.kinds import Count, Kind, Padded, PositiveRate
 from qjax.core.measures import COMMON_MEASURES, Estimate, Measures, with_customer_measures
 from qjax.core.record import about
 from qjax.core.solvable import declares_method
-from qjax.core.survival import Survival
+from qjax.core.survival import Answers, Ask, Survival, answers
 from qjax.models.general_service.embedded import Embedded, TimeWeights
 from qjax.models.general_service.times import single_server_time
 from qjax.models.phase_type_queue.dynamics import StationDynamics
@@ -41,15 +44,15 @@ def _in_phases(service: TimeLaw) -> PhasedLaw:
     phased = with_its_phases(service) if isinstance(service, TwoMoments) else service
     if not isinstance(phased, PhasedLaw):
         raise ValueError(
-            "GeneralService has no transient or time_until with a deterministic or gamma service, since its state is "
-            "then no Markov chain, unless the shape is whole and not traced by jit or vmap. Give it an Exponential, "
-            "a PhaseType or a TwoMoments, or use qjax.simulate"
+            "GeneralService has no transient or time_until with a deterministic or gamma service, or another that has "
+            "no phases, since its state is then no Markov chain. Give it an Exponential, a PhaseType, a TwoMoments or "
+            "a Gamma whose shape is whole and not traced by jit or vmap, or use qjax.simulate"
         )
     return phased
 
 
 class GeneralService(Evolving):
-    """One server with deterministic, exponential, gamma or phase-type service times: M/G/1 and M/G/1/K.
+    """One server whose service times follow any law: M/G/1 and M/G/1/K.
 
     Args:
         arrival_rate: λ.
@@ -78,6 +81,11 @@ class GeneralService(Evolving):
     def _check(self) -> None:
         super()._check()
         self.service._check()
+        if self.capacity is None and self.service._finite_moments() < 2:
+            raise ValueError(
+                f"service is {self.service!r}, whose tail is too heavy for a finite variance, so the mean wait is "
+                "infinite; give the queue a capacity, or the law a lighter tail"
+            )
 
     def _in_range(self) -> Mask:
         return super()._in_range() & xp.isfinite(self.service.roundings())  # a phase-type law must end
@@ -108,9 +116,12 @@ class GeneralService(Evolving):
         """The measures by Pollaczek and Khinchine's formula, and the factor by which it amplifies rounding."""
         ρ, pairs, triples = self.service.moments(self.arrival_rate)
         waiting = pairs / (1 - ρ)
+        variance = ρ * (1 - ρ) + 2 * pairs + waiting * (1 + waiting) + 2 * triples / (1 - ρ)
         return {
             "mean_in_system": ρ + waiting,
-            "var_in_system": ρ * (1 - ρ) + 2 * pairs + waiting * (1 + waiting) + 2 * triples / (1 - ρ),
+            "var_in_system": variance
+            if self.service._finite_moments() == 3
+            else triples,  # with no slope to spread NaN
             "prob_empty": 1 - ρ,
             "prob_busy": ρ,
             "mean_in_queue": waiting,
@@ -139,6 +150,34 @@ class GeneralService(Evolving):
 
     def _survival(self, time: CustomerTime) -> Survival:
         return single_server_time(self.arrival_rate, self.service, self.capacity, sojourn=time.event == "sojourn")
+
+    def _require_times(self, event: Event) -> None:
+        if not isinstance(law := self.service, MixedLaw):
+            return
+        refusal = f"GeneralService has no distribution of the {event} for the service {law!r}"
+        if not (isinstance(law, ByDensity) and law._is_smooth()):
+            raise ValueError(
+                f"{refusal}, whose jumps or kinks would spoil its digits; give it a Gamma or a LogNormal of the same "
+                "mean and variance, or the PhaseType that qjax.fit_time(samples).law is"
+            )
+        if law._finite_moments() < 3:
+            raise ValueError(f"{refusal}, which has no finite third moment; give it a lighter tail, as a LogNormal has")
+
+    def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
+        if not isinstance(self.service, MixedLaw):
+            return super()._time(time, ask, at)
+        self._require_times(time.event)  # a sweep may have put in another law since it was asked
+        rows = 2 if ask == "moments" else len(at)
+        found = on_host(lambda x: answers(x[0]._survival(time), ask, x[1]), (self, at), [(rows,), (rows,), ()])
+        return Answers(*found)
+
+    def _compile_seconds(self, method: str) -> float:
+        """A mixture is summed on NumPy in either engine, so compiling never pays where one is needed."""
+        mixes = isinstance(self.service, MixedLaw) and self.capacity is not None
+        return math.inf if mixes else super()._compile_seconds(method)
+
+    def _time_compile_seconds(self) -> float:
+        return math.inf if isinstance(self.service, MixedLaw) else super()._time_compile_seconds()
 
     def _in_range_in_time(self) -> Mask:
         return self._in_range() & (not isinstance(self.service, Gamma) or dual.plain(self.service.shape) % 1 == 0)

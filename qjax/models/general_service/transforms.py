@@ -2,13 +2,21 @@
 
 from typing import NamedTuple
 
-from qjax.backend.arrays import xp
-from qjax.backend.shapes import Lanes
+import numpy as np
+
+from qjax.backend.arrays import stop_gradient, xp
+from qjax.backend.shapes import Flags, Floats, Integers, Lanes
+from qjax.backend.tiles import lanes_of
+from qjax.core.distributions.mixed import ByDensity
 from qjax.core.distributions.times import Gamma, PhasedLaw, Phases, TimeLaw, order_of, phases_of
 from qjax.core.distributions.two_moments import Stages, TwoMoments, stages_of
 from qjax.numerics.gth import times_before_exit
 from qjax.numerics.laplace import Nodes
+from qjax.numerics.mixtures import totals
 from qjax.numerics.remainders import exp_remainders, log_remainders
+
+WIDEST_PHASE = 10  # |s| times the width of a panel, over which Gauss's rule still follows e^(−st)
+DAMPED = 40  # the real part of st from which e^(−st) is lost in rounding
 
 
 class ServiceTransform(NamedTuple):
@@ -20,7 +28,9 @@ class ServiceTransform(NamedTuple):
 
 
 def service_transform(law: TimeLaw, s: Nodes) -> ServiceTransform:
-    """For a gamma or a phase-type law. The values of s have two axes before the lanes."""
+    """For a gamma, a phase-type or a smooth law. The values of s have two axes before the lanes."""
+    if isinstance(law, ByDensity):
+        return _of_density(law, s)
     if isinstance(law, Gamma):
         return _of_gamma(law.mean, law.shape, s)
     if isinstance(law, TwoMoments):
@@ -31,6 +41,8 @@ def service_transform(law: TimeLaw, s: Nodes) -> ServiceTransform:
 
 def density_at_zero(law: TimeLaw) -> Lanes:
     """The limit of s B(s)."""
+    if isinstance(law, ByDensity):
+        return xp.asarray(law._onset())
     if isinstance(law, Gamma):
         return xp.where(law.shape < 1, xp.inf, (law.shape == 1) / law.mean)
     if isinstance(law, TwoMoments):
@@ -43,6 +55,8 @@ def density_at_zero(law: TimeLaw) -> Lanes:
 
 def numbers_in(law: TimeLaw) -> int:
     """How many numbers `service_transform` holds for each value of s."""
+    if isinstance(law, ByDensity):
+        return law._nodes()
     return order_of(law) ** 2 if isinstance(law, PhasedLaw) else 1
 
 
@@ -60,6 +74,28 @@ def _of_gamma(mean: Lanes, shape: Lanes, s: Nodes) -> ServiceTransform:
     return ServiceTransform(
         xp.exp(exponent), mean * log_first * first, mean**2 * (log_first**2 * second + log_second / shape)
     )
+
+
+def _of_density(law: ByDensity, s: Nodes) -> ServiceTransform:
+    """By quadrature, in the direct engine. Each column of s has nodes of its own, as if it were a lane.
+
+    A real s is 0, where two slopes are asked for. The law's moments give those, however heavy its tail.
+    """
+    if s.dtype.kind != "c":
+        mean, pairs, triples = law.moments(xp.ones(s.shape[-1]))
+        second = pairs - s * triples
+        return ServiceTransform(1 - s * (mean - s * second), mean - s * second, second)
+    columns = s.reshape(len(s), -1)
+    speed, damping = np.abs(stop_gradient(columns)).max(axis=0), np.real(stop_gradient(columns[0]))
+
+    def too_wide(lane: Integers, first: Floats, last: Floats) -> Flags:
+        return (last - first > WIDEST_PHASE) & (first * damping[lane] < DAMPED * speed[lane])
+
+    lane, weights, times = lanes_of(law, np.arange(len(speed)) % s.shape[-1])._past_least(speed, too_wide)
+    exponent = -columns[:, lane] * times
+    first, second = exp_remainders(exponent)
+    terms = weights * xp.exp(exponent), weights * times * first, weights * times * times * second
+    return ServiceTransform(*(totals(x, lane, len(speed)).reshape(s.shape) for x in terms))
 
 
 def _of_phases(phases: Phases, s: Nodes) -> ServiceTransform:
