@@ -157,8 +157,13 @@ def test_bad_input_gets_one_line_before_any_work(qjax_, monkeypatch, line, messa
         ("""arrival_rate=1 service='{law="gamma",mean=0.5,shape=4}'""", 5 / 16),
         ("arrival_rate=1 service.law=deterministic service.value=0.5", 1 / 4),
         ("arrival_rate=1 service.law=phase_type service.initial=[1,0] service.generator=[[-4,4],[0,-4]]", 3 / 8),
+        ("arrival_rate=60/min service.law=uniform service.low=0s service.high=1s", 1 / 3),
+        ("arrival_rate=1 service.law=lognormal service.mean=0.5 service.scv=3", 1),
+        ("arrival_rate=1 service.law=weibull service.mean=0.5 service.shape=0.5", 3 / 2),
+        ("arrival_rate=1 service.law=empirical service.samples=[0.25,0.75]", 5 / 16),
+        ("""arrival_rate=1/min service='{law="empirical",samples=["15s","0.75min"]}'""", 5 / 16),
     ],
-    ids=["exponential", "gamma", "deterministic", "phase_type"],
+    ids=["exponential", "gamma", "deterministic", "phase_type", "uniform", "lognormal", "weibull", "samples", "units"],
 )
 def test_laws_of_a_time(qjax_, law, waiting):
     assert float(printed(qjax_(f"solve GeneralService {law}")[1], "mean_in_queue")) == pytest.approx(waiting, rel=1e-9)

@@ -2,18 +2,18 @@
 
 import abc
 from collections.abc import Callable
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 from jax import Array
 
 from qjax.backend.arrays import epsilon, stop_gradient, xp
 from qjax.backend.host import on_host
-from qjax.backend.shapes import Flags, Floats, Integers, Lanes, Real
+from qjax.backend.shapes import Flags, Floats, Integers, Lanes, Real, Series
 from qjax.backend.tiles import in_parts, lanes_of
 from qjax.core.distributions.times import TimeLaw
 from qjax.numerics.counts import Tails
-from qjax.numerics.events import Events
+from qjax.numerics.events import Events, sums_from
 from qjax.numerics.mixtures import BAND, Mixture, mixed_poisson, totals
 from qjax.numerics.panels import NODES, Panels, refined
 
@@ -24,6 +24,7 @@ LEAST_LOAD = 1e-50  # above it, the outlying times hold more events than any tha
 WIDEST_ROOT = 2  # of a panel, in √(rate · t): four standard deviations of a Poisson term
 WIDEST_LOG = 2.5  # of a panel in log t, over which exp(−rate · t) is still smooth
 
+Result = TypeVar("Result")
 TooWide = Callable[[Integers, Floats, Floats], Flags]  # by lane, and the times at the ends, in units of 1 / rate
 
 
@@ -43,8 +44,23 @@ class MixedLaw(TimeLaw):
         return 0.0
 
     def events(self, rate: Lanes, size: int) -> Events:
+        return self._by_parts(MixedLaw._events, rate, size)
+
+    def _overshoots(self, rate: Lanes, size: int) -> tuple[Series, Series]:
+        """For k = 1, …, `size`, the mean number of events after the kth, and of pairs of them. E[S³] must be finite."""
+
+        def find(law: MixedLaw, rate: Lanes, size: int) -> tuple[Series, Series]:
+            lane, weights, loads = law._loads(rate + 0 * stop_gradient(law.moments(rate)[0]), size + 1)
+            _, more_than, beyond = mixed_poisson(Mixture(lane, weights, loads), lane[-1] + 1, size + 1)
+            biased = mixed_poisson(Mixture(lane, weights * loads, loads), lane[-1] + 1, size)[2]  # E[N (N − 1 − size)⁺]
+            events = sums_from(more_than[1:]) + beyond
+            return events, sums_from(xp.concatenate([events[1:], (biased - size * beyond)[None] / 2]))
+
+        return self._by_parts(find, rate, size)
+
+    def _by_parts(self, find: Callable[["MixedLaw", Lanes, int], Result], rate: Lanes, size: int) -> Result:
         most = min(TIMES_AT_ONCE // self._nodes(), COUNTS_AT_ONCE // size)
-        return in_parts(lambda part: part[0]._events(part[1], size), (self, rate), most)
+        return in_parts(lambda part: find(*part, size), (self, rate), most)
 
     def _events(self, rate: Lanes, size: int) -> Events:
         load, roundings = stop_gradient(self).moments(stop_gradient(rate))[0], stop_gradient(self.roundings())

@@ -18,6 +18,7 @@ import numpy as np
 from qjax.backend.arrays import epsilon, stop_gradient, xp
 from qjax.backend.loops import count_down, scan
 from qjax.backend.shapes import Lanes, Mask, Real, Scalar, Series
+from qjax.core.distributions.mixed import MixedLaw
 from qjax.core.distributions.times import FixedTime, TimeLaw
 from qjax.core.kinds import Padded
 from qjax.core.survival import Survival, Transformed
@@ -50,6 +51,8 @@ def single_server_time(rate: Lanes, service: TimeLaw, capacity: Padded | None, *
         return _Unlimited(rate, service, sojourn)
     left = Embedded(service.arrivals(rate, capacity.bound + 1)).left_behind(capacity.value, capacity.bound)
     none, more_than, *_ = service.arrivals(rate, BACKWARD_TERMS * capacity.bound + SPARE_TERMS + 1)
+    if isinstance(service, MixedLaw):
+        return _LimitedMixture(rate, service, sojourn, capacity.value, left, more_than + 0 * none)
     return _Limited(rate, service, sojourn, capacity.value, left, more_than + 0 * none)
 
 
@@ -161,6 +164,24 @@ class _Limited(_Unlimited):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class _LimitedMixture(_Limited):
+    """A long tail leaves only the forward recursion at s = 0, and at a light load its slopes there would cancel."""
+
+    service: MixedLaw
+
+    def moments(self) -> tuple[Lanes, Lanes]:
+        (ρ, pairs, _), (first, second) = (
+            self.service.moments(self.rate),
+            self.service._overshoots(self.rate, len(self.left)),
+        )
+        mean, variance = _moments_of_wait(self.left, self.capacity, first / ρ, 2 * second / ρ**2)
+        ahead = series.summed(self.left * np.maximum(np.arange(len(self.left))[:, None] - 1, 0))
+        unit, scv = ρ / self.rate, 2 * pairs / ρ**2 - 1
+        return unit * (mean + self.sojourn), unit**2 * (variance + scv * (ahead + self.sojourn))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class _Fixed(Survival):
     load: Lanes
     length: Lanes
@@ -201,15 +222,23 @@ class _Fixed(Survival):
         if self.capacity is None:
             mean = ρ / (2 * (1 - ρ))
             return D * mean, D**2 * mean * (mean + 2 / 3)
-        # In units of D: two moments of the rest of a service, for its jth arrival; and then by the n that it finds.
         first = _sums_after(poisson_counts(ρ, POISSON_REACH).more_than, ρ, ρ)
         second = _sums_after(first, ρ**2 / 2, ρ)
-        ahead, starts = np.arange(len(self.left))[:, None] - 1, _starts(self.left)
-        found = (ahead >= 0) & (ahead + 1 < self.capacity)
-        rest, square = (xp.where(found, _convolved(starts, x), 0) for x in (first / ρ, 2 * second / ρ**2))
-        mean = series.summed(self.left * np.maximum(ahead, 0) + rest)
-        offset = np.maximum(ahead, 0) - mean
-        return D * mean, D**2 * series.summed(offset * (self.left * offset + 2 * rest) + square)
+        mean, variance = _moments_of_wait(self.left, self.capacity, first / ρ, 2 * second / ρ**2)
+        return D * mean, D**2 * variance
+
+
+def _moments_of_wait(left: Series, capacity: Lanes, first: Series, second: Series) -> tuple[Lanes, Lanes]:
+    """The mean and the variance of the rest of a service, plus 1 for each who waits ahead. The unit is a mean service.
+
+    `first` and `second` are the moments of that rest for the jth arrival, and are summed by the n that it finds.
+    """
+    ahead, starts = np.arange(len(left))[:, None] - 1, _starts(left)
+    found = (ahead >= 0) & (ahead + 1 < capacity)
+    rest, square = (xp.where(found, _convolved(starts, x), 0) for x in (first, second))
+    mean = series.summed(left * np.maximum(ahead, 0) + rest)
+    offset = np.maximum(ahead, 0) - mean
+    return mean, series.summed(offset * (left * offset + 2 * rest) + square)
 
 
 def _sums_after(terms: Series, total: Lanes, load: Lanes) -> Series:
