@@ -51,6 +51,10 @@ class TimeLaw(Law, abc.ABC):
         """
         return 1.0
 
+    def _finite_moments(self) -> int:
+        """How many of the three `moments` are known to be finite. The others are infinite, or NaN."""
+        return 3
+
 
 class Phases(NamedTuple):
     """A time as a Markov chain that ends: where it starts, its rates between phases, and its rates of ending."""
