@@ -14,6 +14,7 @@ from qjax._version import __version__
 from qjax.analysis.chain import Chain
 from qjax.analysis.system import System
 from qjax.core.distributions.arrivals import MAP, MMPP
+from qjax.core.distributions.clocks import ArrivalProcess, TimeLaw
 from qjax.core.distributions.counts import CountLaw, Deterministic, Geometric
 from qjax.core.distributions.general import Empirical, LogNormal, Uniform, Weibull
 from qjax.core.distributions.times import Exponential, Gamma, PhaseType
@@ -49,6 +50,7 @@ __all__ = [
     "MAP",
     "MMPP",
     "UNBOUNDED",
+    "ArrivalProcess",
     "Chain",
     "CountLaw",
     "Deterministic",
@@ -74,6 +76,7 @@ __all__ = [
     "Steps",
     "System",
     "TimeDistribution",
+    "TimeLaw",
     "TwoMoments",
     "Uniform",
     "Weibull",

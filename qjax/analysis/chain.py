@@ -13,6 +13,7 @@ from jax import Array
 
 from qjax.analysis.customers.following import followed, require_customers
 from qjax.analysis.steady.by_blocks import distribution, steady_state
+from qjax.analysis.steady.clocked import TOO_LONG
 from qjax.analysis.steady.distributions import joint_law
 from qjax.analysis.steady.load import load
 from qjax.analysis.steady.sparse_levels import is_dissected
@@ -35,9 +36,11 @@ from qjax.markov.qbd.truncation import deepest
 from qjax.rules.blocks.columns import SteadyState
 from qjax.rules.blocks.levels import with_levels
 from qjax.rules.blocks.validity import rate_fault
+from qjax.rules.chain.clocked import require_one_general_clock
 from qjax.rules.chain.declaration import FINISHING, JOINING, SERVED, WAITING, Rules, expectations_of, lacking
 from qjax.rules.chain.reading import ChainReading, markov_chain, structure_of
 from qjax.rules.chain.structure import Structure
+from qjax.rules.clocks import require_stages, usable_lanes
 from qjax.rules.rewards import expected_reward, flow_name, flow_reward, share_names
 from qjax.rules.watch import is_users_class
 
@@ -80,7 +83,10 @@ def _declared_measures(cls: type["Chain"]) -> dict[str, str]:
 
 @functools.lru_cache(maxsize=1024)
 def _all_measures(cls: type["Chain"], structure: Structure) -> dict[str, str]:
-    shares = {name: f"share of the time in phase {phase!r}" for phase, name in share_names(structure.phases).items()}
+    shares = {
+        name: f"share of the time in phase {phase!r}"
+        for phase, name in share_names(tuple(structure.own_phases)).items()
+    }
     flows = {reward.name: reward.meaning for reward in map(flow_reward, structure.flows)}
     if len(flows) < len(structure.flows):
         raise ValueError(f"the flows {structure.flows} must differ in their letters or digits")
@@ -155,7 +161,7 @@ class Chain(Evolving, Rules):
         >>> [round(share, 9) for share in queue.joint(levels=200).sum(axis=0).tolist()]
         [0.5, 0.5]
         """
-        return joint_law(self, len(structure_of(self).phases), levels, tol, engine)
+        return joint_law(self, len(structure_of(self).own_phases), levels, tol, engine)
 
     def _measures_from(self, state: SteadyState) -> Measures:
         shares = {name: state.share[phase] for phase, name in share_names(tuple(state.share)).items()}
@@ -174,6 +180,8 @@ class Chain(Evolving, Rules):
         if method in self._caps or method not in ("balance", "qbd", "finite"):
             return super()._reason(method, error, remark)
         structure = structure_of(self)
+        if structure.clocks:
+            return f"{TOO_LONG}; or the load is too near 1" + ("" if math.isfinite(error) else f"; or {_TRAPPED}")
         if method != "balance" or structure.tail == "none":
             return super()._reason(method, error, remark) if math.isfinite(error) else _TRAPPED
         with on_numpy():
@@ -189,6 +197,7 @@ class Chain(Evolving, Rules):
 
     def _require_times(self, event: Event) -> None:
         if not self._has_own_times():
+            require_stages(self, "waits and sojourns")
             require_customers(self, event)
 
     def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
@@ -217,40 +226,44 @@ class Chain(Evolving, Rules):
         return WAITING, JOINING, FINISHING
 
     def _require_rules(self) -> None:
-        _all_measures(type(self), structure_of(self))
+        _all_measures(type(self), structure := structure_of(self))
+        require_one_general_clock(structure)
 
     def _digest(self) -> str:
         return structure_of(self, reread=True).digest if is_users_class(type(self)) else ""
 
     def _is_bounded(self) -> bool:
-        return markov_chain(self).structure.tail == "none"
+        return ChainReading.of_tile(self).structure.tail == "none"
 
     def _default_method(self) -> str:
-        return _METHODS[markov_chain(self).structure.tail][0]
+        return _METHODS[ChainReading.of_tile(self).structure.tail][0]
 
     def _in_range(self) -> Mask:
-        return super()._in_range() & self._rates_are_allowed()
+        return super()._in_range() & usable_lanes(self) & self._rates_are_allowed()
 
     def _rates_are_allowed(self) -> Mask | bool:
         return with_levels(lambda levels: levels.allowed(), markov_chain(self))
 
     def _in_range_in_time(self) -> Mask:
-        return Model._in_range(self)
+        return Model._in_range(self) & usable_lanes(self)
 
     def _load(self) -> Lanes:
-        return with_levels(load, markov_chain(self))
+        return load(markov_chain(self))
 
     @declares_method("qbd", "finite")  # a sweep over an integer may meet chains of both kinds
     def _by_qbd(self) -> Estimate:
         return self._by_rules(by_cyclic_reduction)
 
     def _rate_fault(self) -> ValueError | None:
-        return rate_fault(structure_of(self), jax.tree.leaves(prepared(self)))
+        tile = jax.tree.map(lambda x: np.asarray(x, float)[..., None], prepared(self))
+        with on_numpy():
+            inputs = ChainReading.of(self).inputs(tile)
+        return rate_fault(structure_of(self), [x[..., 0] for x in inputs])
 
     def _has_dense_blocks(self) -> bool:
         return structure_of(self).dense
 
     def _compile_seconds(self, method: str) -> float:
-        if is_dissected(structure := structure_of(self), method):
+        if (structure := structure_of(self)).clocks or is_dissected(structure, method):
             return math.inf
         return 3.0 if structure.tail == "level-dependent" or structure.dense else 2.0

@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from qjax.backend.shapes import Integers
+from qjax.backend.shapes import Floats, Integers, Lanes
 from qjax.backend.tiles import gathered, lanes_of
 from qjax.core.names import PastLimit
 from qjax.rules.table import Truncation
@@ -77,3 +77,9 @@ def joined(groups: Iterable[Settled[Result]]) -> Result:
 def doubled(truncation: Truncation, short: np.ndarray) -> Integers:
     """By axis and lane, twice as deep where it is `short`."""
     return np.array(truncation, int).reshape(-1, 1) << short
+
+
+def rounded_depth(depth: Floats | Lanes, most: Floats | float) -> Floats:
+    """Up to a quarter of a power of 2, so that many lanes share a depth."""
+    unit = 2 ** (np.floor(np.log2(depth)) - 2)
+    return np.minimum(np.ceil(depth / unit) * unit, most)

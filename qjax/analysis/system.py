@@ -251,7 +251,7 @@ class System(Evolving):
     def _load(self) -> Lanes:
         """Only a chain has one."""
         chain = one_unbounded.chain_in(self)
-        return with_levels(load, chain.chain) if chain else xp.zeros_like(lane_marks(self))
+        return load(chain.chain) if chain else xp.zeros_like(lane_marks(self))
 
     def _is_bounded(self) -> bool:
         chain = chain_of(space_of_tile(self))

@@ -164,6 +164,35 @@ def filled_parts(x: Value, tag: int) -> tuple[Value, Value]:
     return (x.value, x.slope) if type(x) is Dual and x.tag == tag else (x, np.zeros(np.shape(plain(x))))
 
 
+def with_all_slopes(x: Value) -> Value:
+    """The same number, with zeros for the slopes that some of its parts lack. So it can take any product of those."""
+
+    def tags(x: Value) -> set[int]:
+        return {x.tag} | tags(x.value) | tags(x.slope) if type(x) is Dual else set()
+
+    def filled(x: Value, tags: list[int]) -> Value:
+        return Dual(*(filled(part, tags[:-1]) for part in filled_parts(x, tags[-1])), tags[-1]) if tags else x  # type: ignore[call-arg, misc]
+
+    return filled(x, sorted(tags(x)))
+
+
+def add_into(view: Value, amount: Value) -> None:
+    """In place, for a view of an array that has every slope of the amount."""
+    if type(view) is not Dual:
+        view += amount
+        return
+    value, slope = parts(amount, view.tag)
+    add_into(view.value, value)
+    if slope is not None:
+        add_into(view.slope, slope)
+
+
+def put_into(view: Value, new: Value) -> None:
+    """In place, for two arrays that have the same slopes."""
+    for old, layer in zip(layers(view), layers(new), strict=True):
+        old[...] = layer
+
+
 def _both(a: Value, b: Value) -> tuple[Value, Value, Value, Value, int]:
     first, second = a.tag if type(a) is Dual else 0, b.tag if type(b) is Dual else 0
     if first == second:

@@ -1,4 +1,4 @@
-"""What a model declares about its clocks and its batches, for both front ends, and what to say when they are misused."""
+"""What a model declares about its clocks and batches, for both front ends, and what to say when they are misused."""
 
 import functools
 from collections.abc import Collection, Iterable, Mapping
@@ -72,6 +72,11 @@ def clocks_of(model: Record) -> tuple[Clock, ...]:
         arrives = isinstance(model.parameters[name].kind, LawOfArrivalClock)
         found.append(Clock(name, name in resumes, arrives and name not in resumes, moves))
     return tuple(found)
+
+
+def general_clocks(model: Record) -> tuple[Clock, ...]:
+    """Those that are not solved by their stages."""
+    return tuple(clock for clock in clocks_of(model) if not has_stages(vars(model)[clock.name]))
 
 
 def _declared(model: Record, name: str, default: object) -> Any:
@@ -188,3 +193,12 @@ def require_stages(model: Record, what: str) -> None:
                 f"{type(law).__name__} law. Give it qjax.TwoMoments(mean, scv) with the same mean and variability (an "
                 "scv of 0.05 is nearly fixed), a qjax.Gamma of a whole shape, or a law from qjax.fit_time"
             )
+
+
+def require_same_stages(clock: str, before: int, after: int) -> None:
+    """Of a clock that is running when one queue takes over from another."""
+    if before != after:
+        raise ValueError(
+            f"the clock {clock} may be running when the queue changes, but has {before} phases before and {after} "
+            "after; give it laws with the same number of phases"
+        )

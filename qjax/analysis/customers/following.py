@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.analysis.customers.tagged import tagged_chain
-from qjax.analysis.steady.occupancy import Occupancy, closed_above, rounded_depth, with_occupancy
+from qjax.analysis.deepening import rounded_depth
+from qjax.analysis.steady.occupancy import Occupancy, closed_above, with_occupancy
 from qjax.backend.arrays import epsilon, stop_gradient, xp
 from qjax.backend.dual import magnitude
 from qjax.backend.host import on_host

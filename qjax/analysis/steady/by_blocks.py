@@ -17,6 +17,7 @@ from qjax.analysis.steady.divergence import diverges
 from qjax.analysis.steady.load import overloaded_depth
 from qjax.backend.arrays import is_direct, stop_gradient, xp
 from qjax.backend.derivatives import by_forward_jacobian, unless_differentiated
+from qjax.backend.host import on_host
 from qjax.backend.shapes import Integers, Lanes, Real, Series
 from qjax.core.measures import Conditioning
 from qjax.markov.qbd.blocks import ERROR, FIXED, OFFSET, SIZE, SPREAD, TIME, Level, relative_error
@@ -41,17 +42,15 @@ def steady_state(chain: MarkovChain, iteration: Iteration | None) -> tuple[Stead
     structure, base, start = chain.structure, chain.structure.base, chain.structure.start
     loops = _needs_loops(structure, iteration)
 
-    def averages(sums: Mapping[int, Lanes], lanes: Lanes) -> list[Lanes]:
-        scale = 1 / sums[TIME]
-        return [sums[column] * scale if column in sums else lanes for column in range(len(structure.columns))]
-
     def by_reduction(levels: ChainLevels) -> tuple[list[Lanes], Conditioning | None]:
         tail = _repeating_levels(levels, iteration)
 
         def about(centre: Lanes | None) -> list[Lanes]:
             above = reduce_levels(levels, _passage_from(levels, start, tail, centre, loops=loops), start, base + 1)
             lowest = levels.level(base, base, base + 1, above.centre)
-            return averages(long_run_rewards(lowest, structure.lowest_phases, above, levels.lanes), levels.lanes)
+            return _averages(
+                long_run_rewards(lowest, structure.lowest_phases, above, levels.lanes), structure, levels.lanes
+            )
 
         means = about(levels.lanes + start if loops else None)
         if not loops:  # a loop moves its centre as it goes; here the mean is found first
@@ -60,9 +59,11 @@ def steady_state(chain: MarkovChain, iteration: Iteration | None) -> tuple[Stead
         return means, tail.conditioning if tail else None
 
     at_edge: occupancy.ByColumn = {}  # in a level reduction `error` itself covers the expectations
-    if is_direct() and (loops or structure.dense):
+    if structure.clocks:
+        (means, at_edge), conditioning = _with_clocks(chain), None
+    elif is_direct() and (loops or structure.dense):
         sums, at_edge, conditioning = occupancy.reward_sums(chain, iteration)
-        means = averages(sums, chain.lanes)
+        means = _averages(sums, structure, chain.lanes)
     else:
         solve = functools.partial(with_levels, by_reduction)
         means, conditioning = (by_forward_jacobian(solve) if loops else solve)(chain)
@@ -75,6 +76,24 @@ def steady_state(chain: MarkovChain, iteration: Iteration | None) -> tuple[Stead
             endless = with_levels(functools.partial(diverges, column=column), stop_gradient(chain))
             state.errors[name] = xp.where(endless, np.inf, state.errors[name])
     return state, error, conditioning
+
+
+def _averages(sums: Mapping[int, Lanes], structure: Structure, lanes: Lanes) -> list[Lanes]:
+    scale = 1 / sums[TIME]
+    return [sums[column] * scale if column in sums else lanes for column in range(len(structure.columns))]
+
+
+def _with_clocks(chain: MarkovChain) -> tuple[list[Lanes], occupancy.ByColumn]:
+    """The averages, and their shares at the edge. The series are as long as the rates ask, so this runs on NumPy."""
+    structure, count = chain.structure, len(chain.structure.columns)
+
+    def direct(chain: MarkovChain) -> list[Series]:
+        sums, at_edge, _ = occupancy.reward_sums(chain, None)
+        edges = [at_edge.get(column, chain.lanes) for column in range(count)]
+        return [xp.stack(_averages(sums, structure, chain.lanes)), xp.stack(edges)]
+
+    means, edges = on_host(direct, chain, [(count,), (count,)])
+    return list(means), dict(enumerate(stop_gradient(edges)))
 
 
 def _needs_loops(structure: Structure, iteration: Iteration | None) -> bool:
@@ -128,8 +147,8 @@ def binned_law(chain: MarkovChain, iteration: Iteration, counts: Integers, size:
 
     Its last row stands for all further levels. A state that is in no bin, as a vanishing one is not, has `size`.
     """
-    if is_direct():
-        return occupancy.distribution(chain, iteration, counts, size)
+    if is_direct() or chain.structure.clocks:
+        return on_host(lambda chain: [occupancy.distribution(chain, iteration, counts, size)], chain, [(size,)])[0]
 
     def by_size(levels: ChainLevels) -> Series:
         probabilities = _state_probabilities(levels, iteration, len(counts), np.flatnonzero(counts[-1] < size).tolist())

@@ -16,6 +16,7 @@ from qjax.core.model import Model, on_device, tabulated
 from qjax.core.solving import Tabulating
 from qjax.core.verdicts import Found
 from qjax.markov.qbd.cyclic_reduction import by_cyclic_reduction
+from qjax.rules.chain.pieces import own_phase
 from qjax.rules.chain.reading import markov_chain
 from qjax.rules.chain.structure import MarkovChain
 
@@ -51,8 +52,9 @@ def chain_law(chain: MarkovChain, bins: Callable[[Integers, Integers], Integers]
 
 def _by_level_and_phase(tile: Any, levels: int, _: Scalar) -> Found:
     chain = markov_chain(tile)
-    width = len(chain.structure.phases)
-    law = chain_law(chain, lambda n, phase: np.minimum(n * width + phase, levels * width), levels, levels * width)
+    numbers = chain.structure.own_phases
+    own, width = np.array([numbers[own_phase(label)] for label in chain.structure.phases]), len(numbers)
+    law = chain_law(chain, lambda n, phase: np.minimum(n * width + own[phase], levels * width), levels, levels * width)
     return Found(law, stop_gradient(tile)._estimate().error)
 
 

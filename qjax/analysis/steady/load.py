@@ -8,19 +8,24 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from qjax.analysis.steady.clocked import clocked_state
 from qjax.backend.arrays import epsilon, is_direct, precision, stop_gradient, xp
+from qjax.backend.host import on_host
 from qjax.backend.loops import at_each, repeat
 from qjax.backend.shapes import Lanes, Mask, Real, Series
 from qjax.markov.qbd.drift import drift_ratio, rounded_to_one
 from qjax.markov.reachability import classes_of
-from qjax.rules.blocks.levels import ChainLevels
+from qjax.rules.blocks.levels import ChainLevels, with_levels
+from qjax.rules.blocks.piecewise import PiecewiseLevels
+from qjax.rules.chain.clocked import ClockedPhases, clocked_phases
 from qjax.rules.chain.pieces import Piece, Transition
-from qjax.rules.chain.structure import Structure
+from qjax.rules.chain.structure import MarkovChain, Structure
 
 WAVE = 60  # levels over which to average rates that go up and down; a multiple of the usual periods
 HIGHEST_SEARCHED = 2**22  # for overload; no truncation is deeper
 HORIZON = 2**14  # levels, with one phase; they take about a millisecond
 FINE_STEP = 1 + 1 / 64  # a narrower band of overload would have to be absurdly steep to make up for the valley below it
+ROUGH = 1e-6  # an error in a load with general clocks, beyond which it is not used
 LIMIT_DIGITS = 0.1, 0.18, 0.4, 0.7, 0.97  # the levels at which a limit is sought, as shares of a float's digits
 
 
@@ -32,8 +37,14 @@ class _Class(NamedTuple):
     surely_left: bool
 
 
-def load(levels: ChainLevels) -> Lanes:
+def load(chain: MarkovChain) -> Lanes:
     """A finite chain has no drift at high levels, so it is given that of the level below its top, or else 0."""
+    if not chain.structure.clocks:
+        return with_levels(_load, chain)
+    return on_host(lambda chain: [with_levels(_load, chain)], chain, [()])[0]
+
+
+def _load(levels: ChainLevels) -> Lanes:
     structure = levels.structure
     if structure.tail == "none":
         ratio = _frozen(levels, max(structure.start - 2, structure.base))
@@ -117,7 +128,29 @@ def _frozen(levels: ChainLevels, n: Real, span: Real | None = None) -> Lanes:
     blocks = levels.blocks(n, low, high)  # type: ignore[arg-type]
     classes = [phases for phases in _classes(structure, low) if span is not None or not phases.surely_left]
     ratios = [drift_ratio(blocks, inside, levels.lanes, outside, span) for inside, outside, _ in classes]
+    if structure.clocks and xp.ndim(n) < 2:  # the many levels at which overload is sought only steer the truncation
+        by_class = (clocked_phases(structure, low, tuple(phases.inside)) for phases in classes)
+        ratios = [_with_clocks(levels, x, n, span, ratio) for x, ratio in zip(by_class, ratios, strict=True)]
     return functools.reduce(xp.maximum, ratios) if ratios else levels.lanes
+
+
+def _with_clocks(levels: ChainLevels, phases: ClockedPhases, n: Real, span: Real | None, plain: Lanes) -> Lanes:
+    """A class's load, given the `plain` one that exponential clocks give.
+
+    That stands where the class is left for good, and where moves are so quick that no clock's series can be summed.
+    """
+    if phases.is_insensitive:
+        return plain
+    assert isinstance(levels, PiecewiseLevels)
+    values = ((piece, levels.values(piece, n)) for piece in phases.pieces)
+    rates = xp.stack([rate + levels.lanes for pair in values for _, rate in levels.moves(*pair)])
+    graph, found = phases.graph, clocked_state(phases.graph, rates, levels.chain.laws)
+    rings = np.any([timer.rings for timer in graph.timers], axis=0)[:, None]
+    flows = rates * xp.where(rings, found.at_rings[graph.source], found.time[graph.source])
+    steps = np.maximum(phases.jumps, 0), np.maximum(-phases.jumps, 0), phases.leaks
+    rising, falling, leak = (xp.sum(flows * x[:, None], axis=0) for x in steps)
+    ratio = rising / (falling if span is None else falling + leak * span)
+    return xp.where((plain > 0) & (plain < np.inf) & (xp.sum(found.error, axis=0) < ROUGH), ratio, plain)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -10,7 +10,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from qjax.analysis.deepening import deepened, joined
+from qjax.analysis.deepening import deepened, joined, rounded_depth
+from qjax.analysis.steady.clocked import clocked_state
 from qjax.analysis.steady.load import overloaded_depth
 from qjax.analysis.steady.sparse_levels import dissected_weights, suits_dissection
 from qjax.backend.arrays import binned, epsilon, product, scattered, stop_gradient, xp
@@ -30,6 +31,7 @@ from qjax.numerics.sparse import Sparse
 from qjax.rules.blocks.levels import with_levels
 from qjax.rules.blocks.piecewise import FilledLevels, SparseLevels
 from qjax.rules.blocks.stack import BlockStack
+from qjax.rules.chain.clocked import clocked_levels
 from qjax.rules.chain.structure import MarkovChain
 from qjax.rules.table import Truncation
 
@@ -47,13 +49,14 @@ class Occupancy(NamedTuple):
     beyond: Callable[[Lanes | None], Mapping[int, Lanes]]  # given a centre, the sums of rewards above the table
     conditioning: Conditioning | None = None
     at_edge: ByColumn | None = None  # the share of each flow and expectation that is next to a truncation
+    effort: Lanes | float = 0.0  # the share of the limit on a general clock's series that was used
 
 
 def reward_sums(chain: MarkovChain, iteration: Iteration | None) -> tuple[ByColumn, ByColumn, Conditioning | None]:
     """The long-run rewards up to a factor, their shares at any truncation's edge, and what repeating levels lost."""
 
     def summed(found: Occupancy) -> tuple[ByColumn, ByColumn, Conditioning | None]:
-        table, weights, named, beyond, conditioning, at_edge = found
+        table, weights, named, beyond, conditioning, at_edge, _ = found
         centre = table.mean_size(stop_gradient(weights))
         centre = xp.where(centre >= 0, xp.round(centre), 0.0)
         sums = table.fixed_rewards(weights, centre) | {column: xp.sum(x, axis=0) for column, x in named.items()}
@@ -88,13 +91,15 @@ def with_occupancy(
 
     def solve(part: MarkovChain) -> Result:
         if iteration is None or structure.tail == "none":
-            return function(closed_above(part, start))
+            return function(closed_above(part, start, watched=start))
         return function(_below_repeating(part, start, iteration))
 
     return in_parts(solve, chain, _most_lanes(chain, start))
 
 
 def _most_lanes(chain: MarkovChain, high: int) -> int:
+    if chain.structure.clocks:
+        return DIRECT_NUMBERS // (high * len(chain.structure.phases))
     if suits_dissection(chain.structure, high):
         return 1  # so that no point's solver depends on its neighbours
     return DIRECT_NUMBERS // ((high - chain.structure.base) * chain.structure.size**2)
@@ -124,9 +129,26 @@ def _filled(matrix: Matrix, shape: tuple[int, ...]) -> Series:
     return matrix.array
 
 
-def closed_above(chain: MarkovChain, high: int) -> Occupancy:
+def closed_above(chain: MarkovChain, high: int, watched: int = 0) -> Occupancy:
+    """The levels below `high`. With general clocks, only those below `watched` keep their digits however unlikely."""
+    if chain.structure.clocks:
+        return _with_clocks(chain, high, watched)
     table, weights = _solved(FilledLevels(chain), high, None)
     return Occupancy(table, weights, table.named_rewards(weights), lambda _: {})
+
+
+def _with_clocks(chain: MarkovChain, high: int, watched: int) -> Occupancy:
+    structure, levels = chain.structure, FilledLevels(chain)
+    table, states = BlockStack(levels, structure.base, high), clocked_levels(structure, high)
+    found = clocked_state(states.graph, levels.rates_of(states.moves), chain.laws, [states.by_level(watched)])
+    places, shape = [(states.phase, states.n - structure.base)], (structure.size, len(table.n), len(chain.lanes))
+    weights, at_rings = (scattered([x], places, shape) for x in (found.time, found.at_rings))
+    # What is wrong with one cycle is carried on by the queue, for longer the longer that is.
+    n = states.n[:, None]
+    error = xp.sum(found.error * n, axis=0) * (1 + xp.sum(stop_gradient(found.time) * n, axis=0))
+    return Occupancy(
+        table, weights, table.named_rewards(weights, at_rings), lambda _: {ERROR: error}, effort=found.effort
+    )
 
 
 def _below_repeating(chain: MarkovChain, start: int, iteration: Iteration) -> Occupancy:
@@ -145,13 +167,14 @@ def _truncated(function: Callable[[Occupancy], Result], chain: MarkovChain, star
     """Lanes that want about the same depth are solved together, and those that need more go on to a deeper table."""
 
     def once(depth: int, part: MarkovChain, most: Floats) -> tuple[Result, Integers]:
-        found = closed_above(part, start + depth + 1)
+        found = closed_above(part, start + depth + 1, watched=start)
         share, edge, own = _edge(found, start, start + depth, chain.structure.columns.irregular)
         wanted = rounded_depth(truncation.next_depth(start, depth, share, MOST_GROWTH), most)
-        deeper = np.where((share > epsilon(share)) & (depth < most), wanted, depth)
-        return function(found._replace(beyond=lambda _: {ERROR: edge, EDGE: edge}, at_edge=own)), deeper.astype(int)[
-            None
-        ]
+        if chain.structure.clocks:  # with a heavy tail the series grows as the depth does, and the work as both
+            wanted = np.minimum(wanted, np.exp2(np.floor(2 * np.log2(depth / np.sqrt(found.effort))) / 2) // 1)
+        deeper = np.where((share > epsilon(share)) & (wanted > depth), wanted, depth)
+        errors = collect([*found.beyond(None).items(), (ERROR, edge), (EDGE, edge)])
+        return function(found._replace(beyond=lambda _: errors, at_edge=own)), deeper.astype(int)[None]
 
     def from_depth(first: float, pair: tuple[MarkovChain, Floats]) -> Result:
         def attempt(depths: Truncation, lanes: Integers) -> tuple[Result, Integers]:
@@ -167,12 +190,6 @@ def _truncated(function: Callable[[Occupancy], Result], chain: MarkovChain, star
     most = np.asarray(truncation.deepest(size, xp.nan_to_num(overloaded)))
     first = rounded_depth(np.fmax(depth, LEAST_DEPTH // max(size // 8, 1)), most)
     return only(depth > 0, in_groups(from_depth, first, (only(depth > 0, chain), most)))
-
-
-def rounded_depth(depth: Floats | Lanes, most: Floats) -> Floats:
-    """Up to a quarter of a power of 2, so that many lanes share a depth."""
-    unit = 2 ** (np.floor(np.log2(depth)) - 2)
-    return np.minimum(np.ceil(depth / unit) * unit, most)
 
 
 def _edge(found: Occupancy, start: int, top: int, irregular: Sequence[int]) -> tuple[Lanes, Lanes, ByColumn]:

@@ -1,20 +1,23 @@
 """The dynamics of the models whose state is a level and a phase: a chain's, above all."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Container, Hashable, Sequence
 
 import numpy as np
 
 from qjax.analysis.transient.dynamics import Condition, Dynamics, StateLaw, size_measures
 from qjax.backend.arrays import xp
-from qjax.backend.shapes import Flags, Lanes
+from qjax.backend.shapes import Flags, Floats, Lanes, Series
 from qjax.core.lanes import lane_marks
 from qjax.core.measures import Measures
 from qjax.core.names import ArgumentError, unknown
 from qjax.markov.finite.graph import totals
+from qjax.numerics.matrices import collect
 from qjax.rules.blocks.columns import SteadyState
-from qjax.rules.chain.declaration import Rules, expectations_of, rule_inputs
-from qjax.rules.chain.pieces import name_state
+from qjax.rules.chain.declaration import Rules, expectations_of
+from qjax.rules.chain.pieces import name_state, own_phase
 from qjax.rules.chain.reading import ChainReading
+from qjax.rules.chain.staging import Held
+from qjax.rules.clocks import require_stages
 from qjax.rules.table import MOST_STATES, Positions, Probabilities, Table, TableValues, Truncation, mean
 
 FIRST_WALK = 16  # moves through vanishing states
@@ -69,33 +72,63 @@ class LevelDynamics(Dynamics):
         assert isinstance(before, LevelDynamics)
         if before.phases == self.phases:
             return law
-        law, numbers, states = law.held(), {phase: i for i, phase in enumerate(self.phases)}, []
-        for old, number in law.states.T.tolist():
-            n, phase = self._refit(old, before.phases[number])
-            if phase not in numbers:
-                raise ValueError(
-                    f"the queue may be in {name_state(n, phase)} when it changes, but then has no such phase; keep "
-                    "every phase among its phases, and give rules that lead out of those that it no longer needs"
-                )
-            states.append((n, numbers[phase]))
-        return StateLaw(np.array(states).T, law.p).merged()
+        law, numbers = law.held(), {phase: i for i, phase in enumerate(self.phases)}
+        states = [self._carried(n, before.phases[number], numbers) for n, number in law.states.T.tolist()]
+        return StateLaw(np.array([(n, numbers[phase]) for n, phase in states]).T, law.p).merged()
+
+    def _carried(self, n: int, phase: Hashable, known: Container[Hashable]) -> tuple[int, Hashable]:
+        n, phase = self._refit(n, phase)
+        if phase not in known:
+            raise ValueError(
+                f"the queue may be in {name_state(n, phase)} when it changes, but then has no such phase; keep "
+                "every phase among its phases, and give rules that lead out of those that it no longer needs"
+            )
+        return n, phase
 
     def _refit(self, n: int, phase: Hashable) -> tuple[int, Hashable]:
         return n, phase
 
     def meets(self, condition: Condition, states: Positions) -> Flags:
-        return passing(condition, states[0].tolist(), [self.phases[i] for i in states[1].tolist()])
+        return passing(condition, states[0].tolist(), [own_phase(self.phases[i]) for i in states[1].tolist()])
 
 
 class ChainDynamics(LevelDynamics):
     """From a tile's rules. `measure` makes its measures from averages, and `refit` fits a state of another into it."""
 
     def __init__(self, tile: Rules, measure: Callable[[SteadyState], Measures], refit: Refit) -> None:
-        self._rules = self.outline = ChainReading.of_tile(tile).unfolding
-        self.phases, self.discrete = self._rules.phases, self._rules.discrete
-        self.inputs, self.lanes = rule_inputs(tile), lane_marks(tile)
+        require_stages(tile, "transients and first passages")
+        reading = ChainReading.of_tile(tile)
+        self._rules = self.outline = reading.unfolding
+        self.phases, self.discrete, self._staging = self._rules.phases, self._rules.discrete, reading.staging
+        self.inputs, self.lanes = reading.inputs(tile), lane_marks(tile)
+        self._own_phases = tuple(tile.phases)
         self._measure, self._refit = measure, refit  # type: ignore[method-assign, assignment]
         self._left_out = LONG_RUN_MEASURES - set(expectations_of(type(tile)))
+
+    def initial(self, state: object) -> StateLaw:
+        """Its clocks have just started."""
+        n, number = named_state(0 if state is None else state, self._own_phases)
+        return self._with_stages([(n, self._own_phases[number], {})], np.ones((1, 1)))
+
+    def carried(self, law: StateLaw, before: Dynamics) -> StateLaw:
+        """A clock that goes on keeps its stage."""
+        assert isinstance(before, LevelDynamics)
+        old = getattr(before, "_staging", None)
+        if before.outline is self.outline or not (old or self._staging):
+            return super().carried(law, before)
+        law, known, states = law.held(), set(self._own_phases), []
+        for n, number in law.states.T.tolist():
+            label = before.phases[number]
+            states.append((*self._carried(n, own_phase(label), known), old.stages_in(n, label) if old else {}))
+        return self._with_stages(states, law.p).merged()
+
+    def _with_stages(self, states: Sequence[tuple[int, Hashable, Held]], p: Series | Floats) -> StateLaw:
+        numbers, found, rows = {phase: i for i, phase in enumerate(self.phases)}, [], []
+        for (n, phase, held), row in zip(states, p, strict=True):
+            starts = self._staging.starts(n, phase, self.inputs, held) if self._staging else {phase: 1.0}
+            found += [(n, numbers[label]) for label in starts]
+            rows += [row * chance + (self.lanes if self._staging else 0) for chance in starts.values()]
+        return StateLaw(np.array(found).T, xp.stack(rows))
 
     def first_truncation(self, starts: Positions) -> Truncation:
         return super().first_truncation(starts) + (FIRST_WALK,) * self._rules.vanishes
@@ -111,7 +144,7 @@ class ChainDynamics(LevelDynamics):
         state = SteadyState(
             size=size_measures(table, p),
             mean_level=mean(p, table.states[0]),
-            share={phase: shares[..., i] for i, phase in enumerate(self.phases)},
+            share=collect((own_phase(phase), shares[..., i]) for i, phase in enumerate(self.phases)),
             flow=_OrZero({name: table.flow(moves, values.rates, p) for name, moves in table.flows.items()}),
             expected={name: mean(p, xp.swapaxes(x, 0, 1)) for name, x in values.expectations.items()},
         )

@@ -25,6 +25,7 @@ from qjax.core.distributions.times import (
 )
 from qjax.core.distributions.two_moments import PhasedMoments, TwoMoments
 from qjax.core.kinds import POSITIVE, Count
+from qjax.core.names import ArgumentError
 from qjax.core.record import Record
 
 T = TypeVar("T")
@@ -66,7 +67,9 @@ class LawOfClock(LawOfTimes):
 
     def convert(self, name: str, value: object) -> Any:
         if isinstance(value, arrivals.ArrivalProcess):
-            raise TypeError(f"{name} is a qjax.TimeLaw, so it cannot be {value!r}; annotate it as qjax.ArrivalProcess")
+            raise ArgumentError(
+                f"{name} is a qjax.TimeLaw, so it cannot be {value!r}; annotate it as qjax.ArrivalProcess"
+            )
         law = super().convert(name, value)
         if isinstance(law, Gamma) and _is_stage_count(law.shape):
             return ErlangClock(law.mean, law.shape)

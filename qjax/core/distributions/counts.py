@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from qjax.core.distributions.uses import InRules
 from qjax.backend.arrays import xp
 from qjax.backend.shapes import Floats, Lanes, Real, Series
+from qjax.core.distributions.uses import InRules
 from qjax.core.kinds import POSITIVE, Count, Interval, Kind, Padded, Simplex
 from qjax.core.names import ArgumentError
 from qjax.core.record import Record

@@ -12,7 +12,8 @@ from qjax.backend.shapes import Lanes, Real
 from qjax.core.measures import Measures
 from qjax.markov.qbd.blocks import EDGE, EMPTY, FIXED, LEVEL, OFFSET, SHIFTS, SIZE, SPREAD, SQUARE, size_rewards
 from qjax.numerics.matrices import collect
-from qjax.rules.chain.pieces import Piece, Transition
+from qjax.rules.chain.declaration import AT_RINGS
+from qjax.rules.chain.pieces import Piece, Transition, own_phase
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class Columns:
             errors=errors,
             size={"mean_in_system": mean, "var_in_system": variance, "prob_empty": means[EMPTY]},
             mean_level=means[LEVEL],
-            share={phase: means[FIXED + i] for i, phase in enumerate(self.phases)},
+            share=collect((own_phase(phase), means[FIXED + i]) for i, phase in enumerate(self.phases)),
             flow=_Flows({name: means[column] for name, column in self.flows.items()}),
-            expected={name: means[column] for name, column in self.expectations.items()},
+            expected=collect((name.removesuffix(AT_RINGS), means[i]) for name, i in self.expectations.items()),
         )

@@ -10,6 +10,7 @@ from qjax.backend.shapes import Flags, Floats, Lanes, Real, Series
 from qjax.markov.qbd.blocks import FIXED, size_rewards
 from qjax.markov.qbd.odd_even import Stack, Weights
 from qjax.rules.blocks.piecewise import PiecewiseLevels
+from qjax.rules.chain.declaration import AT_RINGS
 from qjax.rules.chain.pieces import Piece, Transition
 
 
@@ -72,16 +73,17 @@ class BlockStack:
         """The weights without those of vanishing states."""
         return xp.where(self.present[..., None] >= 0, weights, 0.0)
 
-    def named_rewards(self, weights: Weights) -> dict[int, Series]:
-        """By column, what each level adds to the flows and the expectations."""
+    def named_rewards(self, weights: Weights, at_rings: Weights | None = None) -> dict[int, Series]:
+        """By column, what each level adds to the flows and the expectations. General clocks have their own weights."""
         columns, amounts, places = self._structure.columns, [], []
-        first = FIXED + len(columns.phases)
+        first, by_clock = FIXED + len(columns.phases), {False: weights, True: weights if at_rings is None else at_rings}
         for piece, span, values, moves in self._runs:
-            terms = [(columns.flows[move.flow], rate) for move, rate in moves if move.flow]
-            terms += [(columns.expectations[name], values[i]) for name, i in piece.expectations if piece.present]
-            for column, term in terms:
+            terms = [(columns.flows[move.flow], rate, bool(move.clock)) for move, rate in moves if move.flow]
+            if piece.present:
+                terms += [(columns.expectations[x], values[i], x.endswith(AT_RINGS)) for x, i in piece.expectations]
+            for column, term, on_clock in terms:
                 if not (isinstance(term, float) and term == 0):
-                    amounts.append(weights[piece.phase, span] * self._where_held(term, piece, span))
+                    amounts.append(by_clock[on_clock][piece.phase, span] * self._where_held(term, piece, span))
                     places.append((column - first, span))
         return dict(enumerate(scattered(amounts, places, (len(columns) - first, *weights.shape[1:])), first))
 

@@ -11,6 +11,7 @@ from qjax.backend.shapes import Mask, Real
 from qjax.numerics.matrices import total
 from qjax.rules.chain.pieces import Piece, name_state
 from qjax.rules.chain.structure import Structure
+from qjax.rules.clocks import Total
 
 EVERY_LEVEL = 2**16  # how far into a piece the search for a bad rate looks at every level; it takes a millisecond
 
@@ -42,6 +43,8 @@ def rate_fault(structure: Structure, given: Sequence[Array]) -> ValueError | Non
         values = [float(x) for x in piece.values(leaves, n)]  # type: ignore[arg-type]
     state, word = name_state(n, structure.phases[piece.phase]), "probability" if structure.discrete else "rate"
     for move in piece.moves:
+        if values[move.rate] < 0 and isinstance(move.rule, Total):
+            return ValueError(f"in {state}, {move.rule.complaint(values[move.rate])}")
         if values[move.rate] < 0:
             return ValueError(f"in {state}, {move.rule} gives the negative {word} {values[move.rate]:.6g}")
     shares = " and ".join(f"{values[move.rate]:.6g} from {move.rule}" for move in piece.moves)

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, TypeAlias, TypeVar
 import jax
 from jax import Array
 
-from qjax.rules.chain.moves import WrittenMove, written_moves
 from qjax.backend.shapes import Real
 from qjax.core.record import Record
+from qjax.rules.chain.moves import WrittenMove, written_moves
 
 Method = TypeVar("Method", bound=Callable[..., object])
 N: TypeAlias = Any  # the level in a rule: an integer, or a `SymbolicLevel` that acts as one
@@ -92,11 +92,11 @@ class Rules(Record, abc.ABC):
         raise NotImplementedError(f"{type(self).__name__} does not declare in_service")
 
     def _owner(self) -> Record:
-        """The model whose parameters the clocks and the batches are."""
+        """The model whose parameters the clocks are."""
         return self
 
     def _written_moves(self, n: N, phase: Any) -> list[WrittenMove]:
-        return written_moves(self.transitions, self._owner(), n, phase)
+        return written_moves(self.transitions, self, n, phase)
 
     def _term(self, name: str, n: N, phase: Any) -> N:
         """Of an expectation."""

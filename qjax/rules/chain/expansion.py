@@ -34,7 +34,7 @@ class Expansion:
             states = numbers[piece.low : int(min(piece.high, len(numbers))), piece.phase]
             if (held := np.flatnonzero(states >= 0)).size:
                 self.runs.append(Run(piece, piece.low + held, states[held]))
-        self._moves = [move for run in self.runs for move in run.piece.moves]
+        self.written = [move for run in self.runs for move in run.piece.moves]
         self._counts = [len(run.n) for run in self.runs for _ in run.piece.moves]
         self._firsts = np.cumsum([0, *self._counts])
 
@@ -46,16 +46,20 @@ class Expansion:
         spread = [np.tile(np.stack([run.states, run.n]), len(run.piece.moves)) for run in self.runs]
         source, n = np.hstack([np.zeros((2, 0), int), *spread])
         level, relative, phase = (
-            np.array([move[:3] for move in self._moves], int).reshape(-1, 3).T.repeat(self._counts, axis=1)
+            np.array([move[:3] for move in self.written], int).reshape(-1, 3).T.repeat(self._counts, axis=1)
         )
         return source, level + n * relative, phase
 
     def named(self, flow: str) -> Flags:
         """Which moves have this name."""
-        return np.array([move.flow == flow for move in self._moves], bool).repeat(self._counts)
+        return self.spread(np.array([move.flow == flow for move in self.written], bool))
+
+    def spread(self, flags: Flags) -> Flags:
+        """For every move, from one for each that is `written` in a run."""
+        return flags.repeat(self._counts)
 
     def move(self, number: int) -> Transition:
-        return self._moves[np.searchsorted(self._firsts, number, "right") - 1]
+        return self.written[np.searchsorted(self._firsts, number, "right") - 1]
 
     def values(self, leaves: Sequence[Array]) -> list[list[Real]]:
         """Of each run's piece, by level and lane."""

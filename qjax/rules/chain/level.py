@@ -11,8 +11,8 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 
-from qjax.core.distributions.uses import is_of_a_law
 from qjax.backend.jaxprs.symbols import Symbol
+from qjax.core.distributions.uses import is_of_a_law
 
 Exact = int | Fraction
 Operand: TypeAlias = Any  # whatever a rule combines with n, and whatever that makes

@@ -2,12 +2,11 @@
 
 import contextlib
 import enum
-import inspect
 import math
 import numbers
 import operator
 import traceback
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -16,25 +15,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax.rules.chain.moves import Place, RuleFault, WrittenMove, described
-from qjax.core.distributions.uses import MisusedBatch
 from qjax import backend, core, rules
 from qjax.backend.arrays import on_jax
 from qjax.backend.jaxprs.growth import Growth, growth_of
 from qjax.backend.jaxprs.program import ArrayType, Program, from_jaxpr, jaxpr_of
 from qjax.backend.jaxprs.symbols import Symbol, record
+from qjax.core.distributions.uses import MisusedBatch
 from qjax.core.names import PastLimit, unknown
 from qjax.rules.chain.declaration import N
 from qjax.rules.chain.level import NotPlain, Operand, PlainUse, Span, SymbolicLevel
+from qjax.rules.chain.moves import Place, RuleFault, WrittenMove, described
 from qjax.rules.chain.pieces import Piece, SourceLine, Transition, name_state
-from qjax.rules.system.variables import Move
 
 MOST_UNASKED = 300  # pieces of one phase that are read before it is known whether the chain reaches them
 MAX_MOVES = 50_000  # reading them takes about a second
 
 _Rule = Callable[[list[Operand]], list[Operand]]  # from a chain's leaves and the level to a piece's values
 
-_LIBRARIES = tuple(str(Path(file).parent) for file in (rules.__file__, backend.__file__, core.__file__, jax.__file__, np.__file__))
+_LIBRARIES = tuple(
+    str(Path(file).parent) for file in (rules.__file__, backend.__file__, core.__file__, jax.__file__, np.__file__)
+)
 _NO_BRANCHING = (
     "branches on a real parameter, or on a function of n over endless levels. For Python's `if`, `min` and `max` write "
     "jnp.where(condition, a, b), jnp.minimum(a, b) or jnp.maximum(a, b) in the rate; or declare a count as an `int`"

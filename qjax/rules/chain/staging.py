@@ -8,10 +8,13 @@ moves on general clocks. Those keep their clock's name, and have the rates that 
 import itertools
 import math
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from jax import Array
 
+from qjax.backend.jaxprs.growth import Growth
+from qjax.backend.jaxprs.program import ArrayType
 from qjax.backend.shapes import Real
 from qjax.core.distributions.clocks import (
     Stages,
@@ -23,15 +26,25 @@ from qjax.core.distributions.clocks import (
     stage_values,
 )
 from qjax.core.names import PastLimit
-from qjax.rules.chain.declaration import AT_RINGS, COUNTED_BY_MOVE, N, Rules, counted_over, is_vanishing, owner_of, settles_in
+from qjax.rules.chain.declaration import (
+    AT_RINGS,
+    COUNTED_BY_MOVE,
+    N,
+    Rules,
+    counted_over,
+    is_vanishing,
+    settles_in,
+)
 from qjax.rules.chain.level import Operand
 from qjax.rules.chain.moves import RuleFault, WrittenMove, rest_of_a_batch
 from qjax.rules.chain.pieces import Piece, StagedPhase
+from qjax.rules.chain.reader import Reader
 from qjax.rules.chain.vanishing import MAX_PHASES
-from qjax.rules.clocks import clocks_of, laws_of
+from qjax.rules.clocks import clocks_of, laws_of, require_same_stages
 
 Entries = dict[int, list[tuple[int, Operand]]]  # of a matrix, by row: each column and its value
 Stage = int | None  # of a clock; in a phase that takes no time, None if it has not started
+Held = Mapping[str, tuple[int, int]]  # by clock that has a stage in some state: that, and the number of its stages
 
 _UNFORESEEN = (
     "uses a clock or a batch in a state that the chain cannot reach from level 0 in its first phase, and needs n as a "
@@ -46,8 +59,8 @@ class Staging:
     """
 
     def __init__(self, blank: Rules, pieces: Sequence[Piece]) -> None:
-        self._blank, self._labels, laws = blank, tuple(blank.phases), laws_of(owner_of(blank))
-        clocks = clocks_of(owner_of(blank))
+        self._blank, self._labels, laws = blank, tuple(blank.phases), laws_of(blank)
+        clocks = clocks_of(blank)
         self.phased = [clock for clock in clocks if has_stages(laws[clock.name])]
         self.general = tuple(clock for clock in clocks if clock not in self.phased)
         self._places = [stage_places(laws[clock.name]) for clock in self.phased]
@@ -56,14 +69,19 @@ class Staging:
 
         self._running: dict[Hashable, list[tuple[float, frozenset[str]]]] = {phase: [] for phase in self._labels}
         for piece in sorted(pieces, key=lambda piece: piece.low):
-            runs, names = self._running[self._labels[piece.phase]], frozenset(filter(None, (x.clock for x in piece.moves)))
+            runs, names = (
+                self._running[self._labels[piece.phase]],
+                frozenset(filter(None, (x.clock for x in piece.moves))),
+            )
             runs[len(runs) - (bool(runs) and runs[-1][1] == names) :] = [(piece.high, names)]
         self.batches = sorted({(x.target, x.batch) for piece in pieces for x in piece.moves if x.batch})
         self.phases = self._all_phases()
 
         sure = [has_sure_stages(laws[clock.name]) for clock in self.phased]
         counts = [sum(len(rows) for rows, _ in places) for places in self._places]
-        self.positive = [x for x, count in zip(sure, counts, strict=True) for _ in range(count)] + [True] * len(self.general)
+        self._positive = [x for x, count in zip(sure, counts, strict=True) for _ in range(count)] + [True] * len(
+            self.general
+        )
 
     def _all_phases(self) -> tuple[StagedPhase, ...]:
         found = []
@@ -72,7 +90,10 @@ class Staging:
                 choices = [[self._stages_in_passing(i, phase) for i in range(len(self.phased))]]
             else:
                 sets = ({*names, *self._kept} for _, names in self._running[phase])
-                choices = [[range(size if x.name in names else 1) for x, size in zip(self.phased, self.sizes, strict=True)] for names in sets]
+                choices = [
+                    [range(size if x.name in names else 1) for x, size in zip(self.phased, self.sizes, strict=True)]
+                    for names in sets
+                ]
             if len(found) + max(math.prod(map(len, stages)) for stages in choices) > MAX_PHASES:
                 raise PastLimit(
                     f"with the stages of its clocks the chain needs more than {MAX_PHASES} phases, which is the limit; "
@@ -100,7 +121,7 @@ class Staging:
         return {*self.running(n, phase), *self._kept}
 
     def inputs(self, tile: Rules) -> list[Array]:
-        laws = laws_of(owner_of(tile))
+        laws = laws_of(tile)
         rows = [row for clock in self.phased for matrix in stage_values(laws[clock.name]) for row in matrix]
         return rows + [ring_rate(laws[clock.name]) for clock in self.general]
 
@@ -117,18 +138,41 @@ class Staging:
             phased.append(matrices)
         return phased, {clock.name: next(values) for clock in self.general}
 
-    def starts(self, n: int, phase: Hashable, inputs: Sequence[Operand]) -> dict[StagedPhase, Real]:
-        """The probability of each of a state's phases, if its clocks have just started."""
-        pairs, wanted = zip(self.phased, self.entries(inputs)[0], strict=True), self.with_stages(n, phase)
-        choices = [matrices.start[0] if clock.name in wanted else [(0, 1)] for clock, matrices in pairs]
+    def stages_in(self, n: int, label: StagedPhase) -> Held:
+        wanted, triples = self.with_stages(n, label.phase), zip(self.phased, label.stages, self.sizes, strict=True)
+        return {clock.name: (stage or 0, size) for clock, stage, size in triples if clock.name in wanted}
+
+    def starts(self, n: int, phase: Hashable, inputs: Sequence[Operand], held: Held) -> dict[Hashable, Real]:
+        """The probability of each of a state's phases, if the clocks that are not `held` have just started."""
+        choices, wanted = [], self.with_stages(n, phase)
+        own = self.entries(inputs[len(inputs) - len(self._positive) :])[0]
+        for clock, size, matrices in zip(self.phased, self.sizes, own, strict=True):
+            if clock.name in wanted and clock.name in held:
+                require_same_stages(clock.name, held[clock.name][1], size)
+                choices.append([(held[clock.name][0], 1)])
+            else:
+                choices.append(matrices.start[0] if clock.name in wanted else [(0, 1)])
         return {StagedPhase(phase, stages): chance for stages, chance in _combined(choices, 1.0)}
 
-    def expectations(self, written: Sequence[str]) -> tuple[str, ...]:
-        """What general clocks add to a count of moves is earned when they ring, so it is averaged apart."""
-        return *written, *(name + AT_RINGS for name in written if self.general and name in COUNTED_BY_MOVE)
+    def reader(self, own: Reader) -> Reader:
+        """From that of the rules as they are written.
+
+        What general clocks add to a count of moves is earned when they ring, so it is averaged apart.
+        """
+        count, apart = len(own.types), [x + AT_RINGS for x in own.expectations if self.general and x in COUNTED_BY_MOVE]
+        return replace(
+            own,
+            build=lambda inputs: StagedRules(own.build(inputs[:count]), self, inputs[count:]),  # type: ignore[arg-type]
+            types=own.types + [ArrayType((), own.dtype)] * len(self._positive),
+            growth=own.growth + [Growth(positive=known) for known in self._positive],
+            phases={phase: i for i, phase in enumerate(self.phases)},
+            expectations=(*own.expectations, *apart),
+        )
 
 
-def _combined(choices: Sequence[list[tuple[Any, Operand]]], rate: Operand) -> Iterator[tuple[tuple[Stage, ...], Operand]]:
+def _combined(
+    choices: Sequence[list[tuple[Any, Operand]]], rate: Operand
+) -> Iterator[tuple[tuple[Stage, ...], Operand]]:
     """Each way to take one stage from each list, with the rate times their factors."""
     for chosen in itertools.product(*choices):
         factors = [x for x in (rate, *(factor for _, factor in chosen)) if not (isinstance(x, int) and x == 1)]
@@ -151,7 +195,7 @@ class StagedRules:
     def _written_moves(self, n: N, label: StagedPhase) -> list[WrittenMove]:
         staging, (phase, stages, batch) = self._staging, label
         if batch:
-            return [x for move in rest_of_a_batch(owner_of(self._rules), batch, n, phase) for x in self._staged(move, stages)]
+            return [x for move in rest_of_a_batch(self._rules, batch, n, phase) for x in self._staged(move, stages)]
         written = self._rules._written_moves(n, phase)
         if (running := {move.clock for move in written if move.clock}) != staging.running(n, phase):
             raise RuleFault("a rule", _UNFORESEEN)
@@ -161,7 +205,9 @@ class StagedRules:
         moves = [x for move in written for x in self._staged(move, stages)]
         for i, clock in enumerate(staging.phased):
             for stage, rate in self._stages[i].silent.get(label.stages[i] or 0, []) if clock.name in running else ():
-                moves.append(WrittenMove(n, label._replace(stages=(*label.stages[:i], stage, *label.stages[i + 1 :])), rate))
+                moves.append(
+                    WrittenMove(n, label._replace(stages=(*label.stages[:i], stage, *label.stages[i + 1 :])), rate)
+                )
         return moves
 
     def _staged(self, move: WrittenMove, stages: Sequence[Stage]) -> list[WrittenMove]:
@@ -197,5 +243,9 @@ class StagedRules:
         if own == name:
             staged = zip(self._staging.phased, self._stages, label.stages, strict=True)
             rates = {None: 1} | {x.name: rate for x, own, stage in staged for _, rate in own.exits.get(stage or 0, [])}
-        moves = [x._replace(rate=x.rate * rates[x.clock]) for x in self._rules._written_moves(n, label.phase) if x.clock in rates]
+        moves = [
+            x._replace(rate=x.rate * rates[x.clock])
+            for x in self._rules._written_moves(n, label.phase)
+            if x.clock in rates
+        ]
         return counted_over(self._rules, own, n, label.phase, moves)

@@ -13,16 +13,17 @@ from jax import Array
 from qjax.backend.jaxprs.growth import trends_of
 from qjax.backend.jaxprs.program import PLAIN_POWERS, digest_of, digest_text
 from qjax.backend.shapes import Flags, Integers, Lanes
-from qjax.core.lanes import leaf_kinds
+from qjax.core.distributions.times import TimeLaw
 from qjax.markov.reachability import classes_of, pattern_of_times
 from qjax.rules.blocks.columns import Columns
-from qjax.rules.chain.declaration import RECOUNTS, Rules, settles_in
+from qjax.rules.chain.declaration import RECOUNTS, Rules, owner_of, settles_in
 from qjax.rules.chain.discipline import Discipline, discipline_of
-from qjax.rules.chain.pieces import Piece, name_state
+from qjax.rules.chain.pieces import Piece, StagedPhase, name_state, own_phase
 from qjax.rules.chain.reachable import read_where_reached
 from qjax.rules.chain.reader import Reader
 from qjax.rules.chain.recurrence import Support, support
 from qjax.rules.chain.vanishing import in_unit_steps
+from qjax.rules.clocks import Clock, general_clocks
 
 MOST_UNROLLED = 80  # entries in a level's inverse and first-passage matrix; beyond, full matrices are quicker
 MOST_MOVES = 160  # unrolled, more take over ten seconds to compile
@@ -53,6 +54,12 @@ class Structure:
     signed: frozenset[int]  # the leaves that may be negative
     discipline: Discipline | None
     settles_in: tuple[int, ...]  # for each of the `phases`, itself, or the one that it vanishes into
+    clocks: tuple[Clock, ...] = ()  # those that are not phase-type
+
+    @functools.cached_property
+    def own_phases(self) -> dict[Hashable, int]:
+        """The phases as the chain's author knows them, with their numbers."""
+        return {phase: i for i, phase in enumerate(dict.fromkeys(map(own_phase, self.phases)))}
 
     @functools.cached_property
     def top(self) -> list[Piece]:
@@ -61,9 +68,14 @@ class Structure:
 
     @functools.cached_property
     def tail(self) -> Tail:
-        """It is level-independent if its rates are constant, and its rewards at most quadratic in the level."""
+        """It is level-independent if its rates are constant, and its rewards at most quadratic in the level.
+
+        General clocks have no blocks to sum such levels by.
+        """
         steep = any(piece.growth[term].degree > 2 for piece in self.top for _, term in piece.expectations)
-        return "none" if not self.top else "level-dependent" if steep or self.varies else "level-independent"
+        if not self.top:
+            return "none"
+        return "level-dependent" if steep or self.varies or self.clocks else "level-independent"
 
     @functools.cached_property
     def digest(self) -> str:
@@ -74,7 +86,8 @@ class Structure:
         labels = [sorted(digest_text(phase)) for phase in self.phases]
         pieces = [(p.phase, p.low, p.high, p.present, _formulas_of(p)) for p in self.pieces]
         customers = [tuple(self.discipline)] if self.discipline else []
-        marks = [PLAIN_POWERS] if any(piece.has_plain_powers for piece in self.written) else []
+        marks: list[object] = [PLAIN_POWERS] if any(piece.has_plain_powers for piece in self.written) else []
+        marks += map(tuple, self.clocks)
         return digest_of((labels, sorted(self.flows), self.discrete, self.states.tobytes(), pieces, *customers, *marks))
 
     def is_truncated(self, *, has_iteration: bool) -> bool:
@@ -166,9 +179,10 @@ class MarkovChain:
     leaves: list[Array]
     lanes: Lanes  # 0, or NaN in a lane that is switched off
     structure: Structure = field(metadata={"static": True})
+    laws: tuple[TimeLaw, ...] = ()  # of its general clocks
 
 
-def structure_from(blank: Rules, reader: Reader, written: list[Piece]) -> Structure:
+def structure_from(blank: Rules, reader: Reader, written: list[Piece], signed: frozenset[int]) -> Structure:
     """From a chain's first pieces. Those that have a fault are read level by level, if they can be reached."""
     discipline, expectations, phases = discipline_of(blank), tuple(reader.expectations), tuple(reader.phases)
 
@@ -191,10 +205,15 @@ def structure_from(blank: Rules, reader: Reader, written: list[Piece]) -> Struct
     pieces, size, (states, finite, recurrent) = found
     base, start, states = _extent(states, finite, max(piece.low for piece in pieces), size)
     kept = tuple(part for piece in pieces if (part := _trimmed(piece, states)))
-    signed = frozenset(i for i, kind in enumerate(leaf_kinds(blank)) if getattr(kind, "low", -1) < 0)
-    settled = tuple(reader.phases[settles_in(blank, phase)] for phase in phases)
+    settled = tuple(reader.phases.get(_settled(blank, phase), i) for i, phase in enumerate(phases))
     chain = phases, tuple(written), size, kept, states, base, start, recurrent, blank.discrete_time
-    return Structure(*chain, expectations, signed, discipline, settled)
+    return Structure(*chain, expectations, signed, discipline, settled, general_clocks(owner_of(blank)))
+
+
+def _settled(blank: Rules, label: Hashable) -> Hashable:
+    if isinstance(label, StagedPhase):
+        return StagedPhase(settles_in(blank, label.phase), tuple(stage or 0 for stage in label.stages))
+    return settles_in(blank, label)
 
 
 def _formulas_of(piece: Piece) -> list[str]:

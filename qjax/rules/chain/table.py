@@ -17,6 +17,7 @@ from qjax.backend.arrays import scattered, xp
 from qjax.backend.caches import keep
 from qjax.backend.shapes import Flags, Floats, Integers, Lanes, Series
 from qjax.markov.finite.graph import totals
+from qjax.markov.finite.sums import following
 from qjax.markov.reachability import reached_from_any
 from qjax.rules.blocks.validity import most_probability
 from qjax.rules.chain.declaration import Rules
@@ -24,6 +25,7 @@ from qjax.rules.chain.expansion import Expansion, edges
 from qjax.rules.chain.pieces import Piece, name_state
 from qjax.rules.chain.reader import Reader
 from qjax.rules.chain.runs import Runs
+from qjax.rules.clocks import Total
 from qjax.rules.table import MOST_MOVES, MOST_STATES, Positions, Table, TableValues, TooManyStates, require_at_most
 
 MOST_READ = 20_000  # pieces that are read one by one, which takes some seconds
@@ -144,10 +146,9 @@ class ChainTable(Table):
             ends.append((first[ended], last[ended]))
             require_at_most(len(ends) * len(last), MOST_MOVES, "moves")
             through = target[last[~ended]]
-            counts = bounds[through + 1] - bounds[through]
-            before = np.flatnonzero(~ended).repeat(counts)
-            within = np.arange(len(before)) - (counts.cumsum() - counts).repeat(counts)
-            first, last = first[before], order[bounds[through].repeat(counts) + within]
+            places, moves = following(bounds, through)
+            before = np.flatnonzero(~ended)[places]
+            first, last = first[before], order[moves]
         return tuple(map(np.concatenate, zip(*ends, strict=True)))  # type: ignore[return-value]
 
     def values(self, inputs: Sequence[Array], lanes: Lanes) -> TableValues:
@@ -187,6 +188,8 @@ class ChainTable(Table):
         i = wrong[np.argmin(self._source[wrong])]
         (n, phase), rule, rate = self._all[:, self._source[i]], self._written.move(i).rule, rates[i, 0]
         state, word = name_state(n, self._rules.phases[phase]), "probability" if self._rules.discrete else "rate"
+        if isinstance(rule, Total):
+            return ValueError(f"in {state}, {rule.complaint(rate)}")
         if not 0 <= rate < np.inf:
             return ValueError(f"in {state}, {rule} gives the {'negative ' * bool(rate < 0)}{word} {rate:.6g}")
         if self._level[i] < 0:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from qjax.core.distributions.uses import is_of_a_law
 from qjax.backend.shapes import Flags
+from qjax.core.distributions.uses import is_of_a_law
 
 Term: TypeAlias = Any  # a `StandIn`, an array or a number
 
