@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, Generic, TypeVar
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -24,7 +23,7 @@ from qjax.backend.arrays import on_numpy, working_dtype
 from qjax.backend.engines import Engine
 from qjax.backend.shapes import Lanes, Mask, Real, Series
 from qjax.core.customer_times import CustomerTime, Event
-from qjax.core.lanes import prepared
+from qjax.core.lanes import one_lane
 from qjax.core.measures import COMMON_MEASURES, LOAD_MEASURE, SIZE_MEASURES, Estimate, Measures
 from qjax.core.model import FREE_NAMES, Model
 from qjax.core.solution import Solution
@@ -255,9 +254,8 @@ class Chain(Evolving, Rules):
         return self._by_rules(by_cyclic_reduction)
 
     def _rate_fault(self) -> ValueError | None:
-        tile = jax.tree.map(lambda x: np.asarray(x, float)[..., None], prepared(self))
         with on_numpy():
-            inputs = ChainReading.of(self).inputs(tile)
+            inputs = ChainReading.of(self).inputs(one_lane(self))
         return rate_fault(structure_of(self), [x[..., 0] for x in inputs])
 
     def _has_dense_blocks(self) -> bool:

@@ -6,25 +6,25 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
-import jax
 import numpy as np
 from jax import Array
 
 from qjax.analysis.steady import one_unbounded
 from qjax.analysis.steady.by_table import TableSolver, deep_truncation, method_for
+from qjax.analysis.steady.clocked import TOO_LONG
 from qjax.analysis.steady.distributions import checked_levels, law_of
 from qjax.analysis.steady.load import load
 from qjax.analysis.steady.sparse_levels import is_dissected
 from qjax.analysis.steady.table_averages import LAW
 from qjax.analysis.transient.evolving import Evolving
 from qjax.analysis.transient.system_dynamics import SystemDynamics
-from qjax.backend.arrays import is_direct, stop_gradient, xp
+from qjax.backend.arrays import is_direct, on_numpy, stop_gradient, xp
 from qjax.backend.engines import Engine
 from qjax.backend.pointwise import is_staged, is_traced
 from qjax.backend.shapes import Lanes, Mask, Scalar, Series
 from qjax.backend.tiles import in_parts
 from qjax.core.kinds import tolerance
-from qjax.core.lanes import count_points, lane_marks, prepared
+from qjax.core.lanes import count_points, lane_marks, one_lane
 from qjax.core.measures import Estimate
 from qjax.core.model import FREE_NAMES, Model
 from qjax.core.names import require_known
@@ -33,12 +33,13 @@ from qjax.core.status import Remark
 from qjax.core.verdicts import Found
 from qjax.rules.blocks.levels import with_levels
 from qjax.rules.chain.declaration import expectations_of
+from qjax.rules.clocks import require_restarting_moves, usable_lanes
 from qjax.rules.rewards import expected_reward
 from qjax.rules.system.as_chain import chain_of
 from qjax.rules.system.calling import RuleError
 from qjax.rules.system.measures import Binning, meanings
 from qjax.rules.system.reading import NEAR, StateSpace, space_of, space_of_tile
-from qjax.rules.system.variables import Move, States
+from qjax.rules.system.variables import Move, States, own_variables
 from qjax.rules.table import TooManyStates
 
 if TYPE_CHECKING:
@@ -168,7 +169,7 @@ class System(Evolving):
         [0.5, 0.25, 0.125]
         """
         space, traced = space_of(self), is_traced(self) or is_staged(())
-        names = [variable.name for variable in space.variables]
+        names = [variable.name for variable in own_variables(space.variables)]
         for name in variables:
             require_known(f"{type(self).__name__} variable", name, names)
         if not variables or len(set(variables)) < len(variables):
@@ -229,21 +230,22 @@ class System(Evolving):
         chosen = method if method in _TABLE_METHODS else method_for(space)
         aim = np.nanmin(tol, initial=LOOSEST) if is_direct() and tol is not None else 0
         solver = TableSolver(space, chosen, float(aim or tolerance(None)), self.traced_cuts, binning)  # type: ignore[arg-type]
-        return solver.estimate(jax.tree.leaves(self), lane_marks(self))
+        return solver.estimate(space.inputs(self), lane_marks(self))
 
     def _in_range(self) -> Mask:
+        in_range, space = super()._in_range() & usable_lanes(self), space_of_tile(self)
         if chain := one_unbounded.chain_in(self):
-            return super()._in_range() & with_levels(lambda levels: levels.allowed(), chain.chain)
-        table, tile = space_of_tile(self).table(), stop_gradient((jax.tree.leaves(self), lane_marks(self)))
+            return in_range & with_levels(lambda levels: levels.allowed(), chain.chain)
+        table, tile = space.table(), stop_gradient((space.inputs(self), lane_marks(self)))
 
         def allowed(tile: tuple[list[Array], Lanes]) -> Mask:
             return table.allows(table.excerpt.values(*tile)[0])
 
         most = NUMBERS_AT_ONCE // max(len(table.source), table.size)
-        return super()._in_range() & (in_parts(allowed, tile, most) if is_direct() else allowed(tile))
+        return in_range & (in_parts(allowed, tile, most) if is_direct() else allowed(tile))
 
     def _in_range_in_time(self) -> Mask:
-        return Model._in_range(self)
+        return Model._in_range(self) & usable_lanes(self)
 
     def _dynamics(self) -> SystemDynamics:
         return SystemDynamics(self)
@@ -269,6 +271,9 @@ class System(Evolving):
         space = space_of(self)
         if space.table().split() and (complaint := space.table(deep_truncation(space)).split()):
             raise RuleError(complaint)
+        require_restarting_moves(space.clocks.all, space.flows)
+        if len(space.clocks.general) > 1:
+            _ = space.table().clocked
 
     def _digest(self) -> str:
         return space_of(self, reread=True).digest
@@ -279,16 +284,19 @@ class System(Evolving):
     def _compile_seconds(self, method: str) -> float:
         """Traced code cannot deepen its table, and is no quicker on a CPU, so "auto" compiles only a chain."""
         chain = method not in _TABLE_METHODS and chain_of(space_of(self))
-        return 3.0 if chain and not is_dissected(chain[1], method) else math.inf
+        return 3.0 if chain and not (chain[1].clocks or is_dissected(chain[1], method)) else math.inf
 
     def _rate_fault(self) -> ValueError | None:
-        space, leaves = space_of(self), [np.asarray(x, float)[..., None] for x in jax.tree.leaves(prepared(self))]
+        with on_numpy():
+            leaves = (space := space_of(self)).inputs(one_lane(self))
         fault = space.table().fault(leaves)  # type: ignore[arg-type]
         with contextlib.suppress(TooManyStates):
             fault = fault or (space.table([NEAR]).fault(leaves) if chain_of(space) else None)  # type: ignore[arg-type]
         return fault
 
     def _reason(self, method: str, error: float, remark: Remark) -> str:
+        if space_of(self).clocks.general:
+            return f"{TOO_LONG}; or the load is too near 1, or a rate of 0 traps the system"
         if method not in _TABLE_METHODS:
             return "the load is too near 1, a rate of 0 traps the system, or its rates are too far apart in size"
         if not remark.method and space_of(self).unbounded:

@@ -18,7 +18,7 @@ from qjax.backend.fusion import as_one_kernel
 from qjax.backend.pointwise import as_lanes, as_points, points_shape
 from qjax.backend.shapes import Lanes
 from qjax.backend.tiles import map_tiles
-from qjax.core.kinds import Count, Kind, Padded, bound_for
+from qjax.core.kinds import Count, Interval, Kind, Padded, bound_for
 from qjax.core.record import Record
 
 R = TypeVar("R", bound=Record)
@@ -47,6 +47,11 @@ def prepared(model: R, bound: Callable[[int], int] = bound_for) -> R:
     return jax.tree.map(converted, with_padded_counts(model, bound))
 
 
+def one_lane(model: R) -> R:
+    """A model at one point, as a tile for the direct engine."""
+    return jax.tree.map(lambda x: np.asarray(x, float)[..., None], prepared(model))
+
+
 def leaf_paths(model: Record) -> dict[str, Kind]:
     """The path and the kind of each leaf, in order."""
     return {
@@ -58,6 +63,11 @@ def leaf_paths(model: Record) -> dict[str, Kind]:
 
 def leaf_kinds(model: Record) -> list[Kind]:
     return list(leaf_paths(model).values())
+
+
+def positive_leaves(model: Record) -> list[bool]:
+    """Which of them cannot be 0 or less."""
+    return [isinstance(kind, Interval) and kind.low >= 0 and not kind.holds(0) for kind in leaf_kinds(model)]
 
 
 def leaf_ranks(model: Record) -> tuple[int, ...]:

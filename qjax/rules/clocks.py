@@ -1,21 +1,38 @@
 """What a model declares about its clocks and batches, for both front ends, and what to say when they are misused."""
 
 import functools
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
 
 from qjax.backend.arrays import working_dtype
 from qjax.backend.loops import every
 from qjax.backend.shapes import Mask
 from qjax.core.distributions.arrivals import ArrivalProcess
-from qjax.core.distributions.clocks import ClockLaw, LawOfArrivalClock, LawOfClock, has_stages, is_usable
+from qjax.core.distributions.clocks import (
+    ClockLaw,
+    LawOfArrivalClock,
+    LawOfClock,
+    Stages,
+    has_stages,
+    has_sure_stages,
+    is_usable,
+    ring_rate,
+    stage_count,
+    stage_places,
+    stage_values,
+)
 from qjax.core.distributions.counts import KnownCount, LawOfCounts, Masses
+from qjax.core.distributions.times import TimeLaw
 from qjax.core.distributions.uses import Branch, InRules, Jump, Operand
 from qjax.core.names import unknown
 from qjax.core.record import Record
 from qjax.rules.chain.pieces import SourceLine
+
+T = TypeVar("T")
 
 _NO_SUMS = "adds a clock to something; make one move for the clock, and another for the rest"
 
@@ -74,9 +91,37 @@ def clocks_of(model: Record) -> tuple[Clock, ...]:
     return tuple(found)
 
 
-def general_clocks(model: Record) -> tuple[Clock, ...]:
-    """Those that are not solved by their stages."""
-    return tuple(clock for clock in clocks_of(model) if not has_stages(vars(model)[clock.name]))
+class Clocks:
+    """A model's clocks: those that are `phased`, with the `places` of their stages, and the `general` ones.
+
+    A simulation draws the time of any law, so for that only an arrival process `is_phased`.
+    """
+
+    def __init__(self, blank: Record, is_phased: Callable[[ClockLaw], bool] = has_stages) -> None:
+        self.all, laws = clocks_of(blank), laws_of(blank)
+        self.phased = tuple(clock for clock in self.all if is_phased(laws[clock.name]))
+        self.general = tuple(clock for clock in self.all if clock not in self.phased)
+        self.places = [stage_places(laws[clock.name]) for clock in self.phased]
+        self.sizes = tuple(map(stage_count, self.places))
+        self.shapes = [*(rows.shape for places in self.places for rows, _ in places), *[()] * len(self.general)]
+        sure = [has_sure_stages(laws[clock.name]) for clock in self.phased for _ in Stages._fields]
+        self.positive = sure + [True] * len(self.general)
+
+    def values(self, tile: Record) -> list[Array]:
+        """The `stage_values` of each phased clock, and the rate of each general one. They have the `shapes` in a lane."""
+        laws = vars(tile)
+        phased = [matrix for clock in self.phased for matrix in stage_values(laws[clock.name])]
+        return phased + [ring_rate(laws[clock.name]) for clock in self.general]
+
+    def by_clock(self, inputs: Sequence[T]) -> tuple[list[Stages[T]], dict[str, T]]:
+        """From inputs that end with those values."""
+        values = iter(inputs[len(inputs) - len(self.shapes) :])
+        phased = [Stages(*itertools.islice(values, len(Stages._fields))) for _ in self.phased]
+        return phased, {clock.name: next(values) for clock in self.general}
+
+    def laws(self, tile: Record) -> tuple[TimeLaw, ...]:
+        """Of the general ones."""
+        return tuple(vars(tile)[clock.name] for clock in self.general)
 
 
 def _declared(model: Record, name: str, default: object) -> Any:
@@ -175,13 +220,16 @@ def wrong_total(clock: str, total: float) -> str:
     return f"makes the probabilities of the clock {clock} add up to {total:.13g}, not 1. {advice}"
 
 
-def clash(state: str, first: str, second: str) -> ValueError:
-    """Of two general clocks that run in one state."""
-    return ValueError(
-        f"in {state}, the clocks {first} and {second} both run, and neither is phase-type, so there is no exact "
-        "solution. Give one of them a phase-type law, such as qjax.TwoMoments(mean, scv) or a qjax.Gamma of a whole "
-        "shape; or use qjax.simulate, which takes any mixture"
-    )
+class Clash(ValueError):
+    """Two general clocks run in one state."""
+
+    @classmethod
+    def at(cls, state: str, first: str, second: str) -> "Clash":
+        return cls(
+            f"in {state}, the clocks {first} and {second} both run, and neither is phase-type, so there is no exact "
+            "solution. Give one of them a phase-type law, such as qjax.TwoMoments(mean, scv) or a qjax.Gamma of a "
+            "whole shape; or use qjax.simulate, which takes any mixture"
+        )
 
 
 def require_stages(model: Record, what: str) -> None:

@@ -5,6 +5,7 @@ fixed table.
 """
 
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -14,11 +15,22 @@ import numpy as np
 from jax import Array
 
 from qjax.analysis.deepening import Settled, deepened, joined
+from qjax.analysis.steady.clocked import TOO_LONG, clocked_state
 from qjax.analysis.steady.far_levels import FarField, Tile, far_field
 from qjax.analysis.steady.next_truncation import SMALL_TABLE, Tails, truncated_axes
-from qjax.analysis.steady.table_averages import Averages, averages, band, by_point, mean_names
+from qjax.analysis.steady.table_averages import (
+    LAW,
+    Averages,
+    Solved,
+    averages,
+    band,
+    by_point,
+    eliminated_averages,
+    mean_names,
+)
 from qjax.backend.arrays import is_direct, stop_gradient, xp
 from qjax.backend.derivatives import by_forward_jacobian
+from qjax.backend.host import on_host
 from qjax.backend.shapes import Flags, Integers, Lanes
 from qjax.backend.tiles import distinct, in_groups, in_parts, lanes_of, map_lanes
 from qjax.core.measures import Conditioning, Estimate
@@ -27,6 +39,7 @@ from qjax.core.status import Remark
 from qjax.markov.finite.anchored import Anchored, by_elimination
 from qjax.markov.finite.graph import Rates
 from qjax.markov.finite.relaxation import by_iteration
+from qjax.markov.finite.sums import Sums
 from qjax.markov.reachability import closed_classes
 from qjax.rules.system.calling import RuleError
 from qjax.rules.system.measures import Binning
@@ -42,6 +55,7 @@ MOST_WORK = 2e13  # operations of an elimination: a quarter of an hour
 SECOND_TRY = 2e12  # at most, where it follows an iteration that failed
 NUMBERS_AT_ONCE = 2**22  # in an array over the moves and the lanes
 FILL = 64  # numbers that the factors of an elimination have for each state, about
+MOST_EFFORT = 2  # that a deeper table may be expected to take, as a share of the limit on a clock's series
 ITERATION_AIM, ITERATION_LIMIT = 1 / 16, 1 / 4  # of `tol`; the rest is for the truncation, and for rounding
 
 
@@ -78,6 +92,8 @@ class TableSolver:
     def estimate(self, leaves: list[Array], lanes: Lanes) -> Estimate:
         if is_direct():
             return self._deepened((leaves, lanes))
+        if self.space.clocks.general:
+            return self._on_host((leaves, lanes))
 
         def one(leaves: list[Array], lane: Array) -> Estimate:
             found = self._traced(([x[..., None] for x in leaves], lane[None]))
@@ -88,13 +104,26 @@ class TableSolver:
 
         return (by_forward_jacobian(each) if self.method == "iteration" else each)((leaves, lanes))
 
+    def _on_host(self, tile: Tile) -> Estimate:
+        """A general clock's series is as long as the rates ask, so it is summed on NumPy."""
+        names = [reward.name for reward in self.space.rewards]
+        shapes = dict.fromkeys(names, ()) | ({LAW: (math.prod(self.binning.shape),)} if self.binning else {})
+
+        def direct(tile: Tile) -> list[Array]:
+            measures, error, errors, *_ = self._deepened(tile)
+            return [error, *(errors[name] for name in names), *(measures[name] for name in shapes)]  # type: ignore[index]
+
+        error, *rest = on_host(direct, tile, [(), *[()] * len(names), *shapes.values()])
+        errors, measures = dict(zip(names, rest, strict=False)), dict(zip(shapes, rest[len(names) :], strict=True))
+        return Estimate(measures, *stop_gradient((error, errors)))
+
     def _traced(self, tile: Tile) -> Estimate:
         table = self.space.table(self._fixed_truncation())
         if complaint := table.split():
             raise RuleError(complaint)
         values = table.values(*tile)
         solved, _ = self._solved(table, by_point(stop_gradient(values.rates)))
-        found = averages(table, solved, values, np.zeros(1, int), self.binning)
+        found = eliminated_averages(table, solved, values, np.zeros(1, int), self.binning)
         fields = [
             far_field(self.space, table, axis, (), solved.masses, stop_gradient(tile)) for axis in truncated_axes(table)
         ]
@@ -133,6 +162,9 @@ class TableSolver:
 
         def attempt(truncation: Truncation, lanes: Integers) -> tuple[Estimate, Integers]:
             table, own = self.space.table(truncation), np.unique(points[lanes], return_inverse=True)[1]
+            if self.space.clocks.general:
+                most = NUMBERS_AT_ONCE // (FILL * table.size)
+                return in_parts(functools.partial(self._attempt_with_clocks, table), lanes_of(tile, lanes), most)
             at_once = 1 if self._iterates(table) else max(NUMBERS_AT_ONCE // (FILL * table.size), 1)
             return in_groups(
                 lambda _, x: self._attempt(table, *x), own // at_once, (lanes_of(tile, lanes), own % at_once)
@@ -156,15 +188,39 @@ class TableSolver:
             solved = by_elimination(table.graph, rates[:, table.graph.moves], ignored)
 
         def part(given: tuple[Tile, Integers]) -> Averages:
-            return averages(table, solved, table.values(*given[0]), given[1], self.binning)
+            return eliminated_averages(table, solved, table.values(*given[0]), given[1], self.binning)
 
         found = in_parts(part, (tile, points), NUMBERS_AT_ONCE // max(len(table.source), table.size))
-        tails = Tails(self.space, table, solved, found, fixed, points, self.tol)
+        tails = Tails(
+            self.space, table, Solved(solved.masses, solved.error, solved.jumps), found, fixed, points, self.tol
+        )
         following, reasons = tails.next_truncation((wanted & valid)[points], self.binning)
         remarks = remarks[points]
         for lane, reason in reasons.items():
             remarks[lane] = replace(remarks[lane], reason=reason)
         return _estimate(table, found, tails.fields)._replace(remarks=remarks), following
+
+    def _attempt_with_clocks(self, table: SystemTable, tile: Tile) -> tuple[Estimate, Integers]:
+        values, fixed, lanes = table.values(*tile), stop_gradient(tile), np.arange(len(tile[1]))
+        watched = [
+            Sums(row, x.size) for x, row in zip(table.variables, table.states, strict=True) if x.values is not None
+        ]
+        state = clocked_state(
+            table.clocked, values.rates, self.space.clocks.laws(self.space.rules.system(tile[0])), watched
+        )
+        time, at_rings, error = map(by_point, state[:3])
+        carried_on = 1 + xp.sum(stop_gradient(time) * table.sizes, axis=1)[:, None]  # as a queue does an error
+        solved = Solved(time, error * carried_on, np.zeros(len(lanes)), at_rings)
+        found = averages(table, solved, values, self.binning)
+        tails = Tails(self.space, table, stop_gradient(solved), found, fixed, lanes, self.tol)
+        following, reasons = tails.next_truncation(np.isfinite(state.error.sum(axis=0)), self.binning)
+        depths = table.tops[self.space.unbounded, None]
+        is_spent = state.effort * np.prod(following / depths, axis=0) > MOST_EFFORT
+        is_faulty = len(lanes) == 1 and fixed[1][0] == 0 and np.isnan(stop_gradient(values.rates)).any()
+        remark = Remark(method="elimination", fault=table.fault(fixed[0]) if is_faulty else None)
+        remarks = [replace(remark, reason=TOO_LONG if is_spent[i] else reasons.get(i, "")) for i in lanes.tolist()]
+        estimate = _estimate(table, found, tails.fields)._replace(remarks=np.array(remarks, object))
+        return estimate, np.where(is_spent, depths, following)
 
 
 def _with_its_refusal(group: Settled[Estimate]) -> Settled[Estimate]:

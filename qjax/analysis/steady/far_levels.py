@@ -26,7 +26,7 @@ LOW_LEVEL = 24  # about that of the first table's cross-section
 RUNGS = 8, 96  # the fewest and the most
 MOST_PROBED = 2**15  # states, unless the fewest rungs take more
 
-Tile = tuple[list[Array], Lanes]  # a system's leaves, and its lane marks
+Tile = tuple[list[Array], Lanes]  # a table's inputs, and the its lane marks
 
 
 class FarField(NamedTuple):
@@ -52,7 +52,13 @@ class FarField(NamedTuple):
 
 
 def far_field(
-    space: StateSpace, table: SystemTable, axis: int, moved: tuple[int, ...], masses: Masses, tile: Tile
+    space: StateSpace,
+    table: SystemTable,
+    axis: int,
+    moved: tuple[int, ...],
+    masses: Masses,
+    tile: Tile,
+    at_rings: Masses | None = None,
 ) -> FarField | None:
     """Along `axis`, from three quarters of its top; or from the top, where the mass is, for the sum of those `moved`.
 
@@ -60,7 +66,8 @@ def far_field(
     bounded variables values which they never have in the table, and every variable rising at once on the diagonal.
     """
     top = table.tops[axis]
-    near, weights = _cross_section(table, axis, top if moved else 3 * top // 4, masses)
+    level = top if moved else 3 * top // 4
+    near, weights = _cross_section(table, axis, level, masses, masses)
     size = near.shape[1]
     shifts = np.unique(np.geomspace(top, FARTHEST, np.clip(MOST_PROBED // size, *RUNGS)).astype(int)) - top
     count = len(shifts)
@@ -75,7 +82,11 @@ def far_field(
     if (excerpt := space.excerpt(("far", axis, moved, *table.tops.tolist()), states)) is None:
         return None
     (rates, expectations), (rung, source) = excerpt.values(*tile), np.divmod(excerpt.source, size)
-    targets, flows = excerpt.targets, xp.where(rates >= 0, rates, np.nan).T * weights[:, source]
+    by_move = weights[:, source]
+    if at_rings is not None:
+        ringing = _cross_section(table, axis, level, masses, at_rings)[1][:, source]
+        by_move = xp.where(excerpt.marked(lambda firing: firing.clock), ringing, by_move)
+    targets, flows = excerpt.targets, xp.where(rates >= 0, rates, np.nan).T * by_move
     inside = targets.min(axis=0, initial=0) == 0
 
     def by_rung(amounts: np.ndarray) -> Series:
@@ -122,14 +133,18 @@ def _largest_rising_term(rungs: np.ndarray, rewards: Series, fall: Series, top: 
     return xp.where(overflows_after(gaining, rewards), np.inf, xp.max(terms, axis=0))
 
 
-def _cross_section(table: SystemTable, axis: int, level: int, masses: Masses) -> tuple[Positions, Masses]:
-    """The states of two levels, with their weights. Where those underflow, two low levels stand in for them."""
+def _cross_section(
+    table: SystemTable, axis: int, level: int, masses: Masses, weights: Masses
+) -> tuple[Positions, Masses]:
+    """The states of two levels, with their `weights`. Where their masses underflow, two low levels stand in."""
     positions = table.states[axis]
     held = np.flatnonzero(np.bincount(positions))
     high, low = (np.flatnonzero(np.isin(positions, held[held <= x][-2:])) for x in (level, LOW_LEVEL))
     if level <= 2 * LOW_LEVEL:
-        return table.states[:, high], masses[:, high]
+        return table.states[:, high], weights[:, high]
     raised = table.states[:, low]
     raised[axis] += positions[high].max() - positions[low].max()
     lost = masses[:, high].max(axis=1, keepdims=True) < np.finfo(masses.dtype).tiny ** 0.8
-    return np.hstack([table.states[:, high], raised]), xp.concatenate([masses[:, high], lost * masses[:, low]], axis=1)
+    return np.hstack([table.states[:, high], raised]), xp.concatenate(
+        [weights[:, high], lost * weights[:, low]], axis=1
+    )

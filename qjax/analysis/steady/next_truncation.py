@@ -10,11 +10,10 @@ import math
 import numpy as np
 
 from qjax.analysis.steady.far_levels import FarField, Tile, far_field
-from qjax.analysis.steady.table_averages import Averages, band
+from qjax.analysis.steady.table_averages import Averages, Solved, band
 from qjax.backend.arrays import epsilon, stop_gradient, xp
 from qjax.backend.shapes import Flags, Floats, Integers
 from qjax.core.measures import MEASURE_SLACK
-from qjax.markov.finite.anchored import Anchored
 from qjax.rules.system.measures import Binning
 from qjax.rules.system.reading import StateSpace
 from qjax.rules.system.table import SystemTable
@@ -49,7 +48,7 @@ class Tails:
         self,
         space: StateSpace,
         table: SystemTable,
-        solved: Anchored,
+        solved: Solved,
         found: Averages,
         fixed: Tile,
         points: Integers,
@@ -65,6 +64,7 @@ class Tails:
         )
         is_solved = np.isfinite(solved.error.sum(axis=1, keepdims=True))
         self._p = np.where(is_solved, solved.masses / solved.masses.sum(axis=1, keepdims=True), np.nan)
+        self._at_rings = None if solved.at_rings is None else solved.at_rings / solved.masses.sum(axis=1, keepdims=True)
         aim = max(tol, FINEST * epsilon(solved.masses)) / (1 + len(table.overflows))
         excess = np.maximum(found.truncation[0], found.truncation[1] / MEASURE_SLACK) / aim
         self._excess = np.where(np.isnan(self._p[points, 0]), np.inf, excess)  # the loss over its aim, by axis and lane
@@ -142,7 +142,7 @@ class Tails:
         return any(eases)
 
     def _field(self, axis: int, moved: tuple[int, ...]) -> FarField | None:
-        field = far_field(self._space, self._table, axis, moved, self._p, self._fixed)  # type: ignore[arg-type]
+        field = far_field(self._space, self._table, axis, moved, self._p, self._fixed, self._at_rings)  # type: ignore[arg-type]
         if field is None:
             return None
         earned = {name: x[self._points] for name, x in field.earned.items()}

@@ -15,6 +15,7 @@ from qjax.backend.shapes import Flags, Integers, Lanes, Series
 from qjax.core.measures import Measures
 from qjax.markov.finite.anchored import Anchored, with_slopes
 from qjax.markov.finite.graph import Masses, Rates, totals
+from qjax.rules.rewards import flow_name
 from qjax.rules.system.measures import Binning
 from qjax.rules.system.table import SystemTable
 from qjax.rules.table import TableValues
@@ -22,6 +23,15 @@ from qjax.rules.table import TableValues
 SAFETY = 4  # what lies past a truncation, over what its edge holds; that is enough for a tail as heavy as n⁻³
 ROUNDINGS = 8  # units of rounding for each value over which a variable spreads; tests hold this against high precision
 LAW = "joint law"  # among the measures, if one was asked for
+
+
+class Solved(NamedTuple):
+    """A table's steady state at some points, as for `Anchored`; and with general clocks, as for an `Occupation`."""
+
+    masses: Masses
+    error: Masses
+    jumps: Lanes
+    at_rings: Masses | None = None
 
 
 class Averages(NamedTuple):
@@ -49,14 +59,19 @@ def band(table: SystemTable, axis: int, eighth: int) -> Flags:
     return (table.states[axis] <= top - eighth * width) & (table.states[axis] > top - (eighth + 1) * width)
 
 
-def averages(
+def eliminated_averages(
     table: SystemTable, solved: Anchored, values: TableValues, points: Integers, binning: Binning | None
 ) -> Averages:
     """For lanes that have these `values`, and but for their slopes are these `points`."""
     masses = with_slopes(table.graph, solved, by_point(values.rates[table.graph.moves]), points)
-    probabilities = masses / _total(masses)[:, None]
-    weights, doubts = (x / solved.masses.sum(axis=1, keepdims=True) for x in (solved.masses, solved.error))
-    weights, doubts = weights[points], 2 * doubts[points]
+    return averages(table, Solved(masses, solved.error[points], solved.jumps[points]), values, binning)
+
+
+def averages(table: SystemTable, solved: Solved, values: TableValues, binning: Binning | None) -> Averages:
+    """From masses that have their slopes."""
+    masses, error = (xp.where(table.instant, 0.0, x) for x in solved[:2]) if table.instant.any() else solved[:2]
+    probabilities = masses / (whole := _total(masses)[:, None])
+    weights, doubts = stop_gradient((probabilities, 2 * error / whole))
 
     spread = sum(xp.sqrt(_variance(weights, x.astype(weights.dtype))) for x in table.states)
     rounding = ROUNDINGS * epsilon(weights) * (8 + spread) + _total(doubts) / 2
@@ -69,23 +84,30 @@ def averages(
     for name, states, reward in table.earnings(values, probabilities):
         measures[name] = _total(probabilities[:, states] * reward)
         size = xp.abs(stop_gradient(reward))
-        whole = _total(weights[:, states] * size)
+        earned = _total(weights[:, states] * size)
 
-        def share(part: Masses, states: Integers | slice = states, size: Array = size, whole: Lanes = whole) -> Lanes:
+        def share(part: Masses, states: Integers | slice = states, size: Array = size, earned: Lanes = earned) -> Lanes:
             amount = _total(part[:, states] * size)
-            return xp.where(amount == 0, 0, amount / whole)
+            return xp.where(amount == 0, 0, amount / earned)
 
         truncated[name] = [share(x) + shift for x, shift in zip(masses_there, shifts, strict=True)]
         errors[name] = rounding + share(doubts) / 2 + sum(truncated[name])
+    if solved.at_rings is not None:
+        on_clocks = table.excerpt.marked(lambda firing: firing.clock)
+        for name, moves in table.flows.items():
+            by_move = xp.where(
+                on_clocks[moves], solved.at_rings[:, table.source[moves]], masses[:, table.source[moves]]
+            )
+            measures[flow_name(name)] = _total(by_move / whole * xp.swapaxes(values.rates[moves], 0, 1))
     if binning is not None:
         bins, count = binning.of(table.states)
         measures[LAW] = xp.swapaxes(totals(probabilities, bins, count + 1)[:, :count], 0, 1)
 
     def worst(names: list[str]) -> Series:
         rows = [functools.reduce(xp.maximum, [truncated[name][i] for name in names], x) for i, x in enumerate(shifts)]
-        return xp.stack(rows) if rows else xp.zeros((0, len(points)), weights.dtype)
+        return xp.stack(rows) if rows else xp.zeros((0, len(weights)), weights.dtype)
 
-    return Averages(measures, errors, (worst(mean_names(table)), worst(list(truncated))), solved.jumps[points])
+    return Averages(measures, errors, (worst(mean_names(table)), worst(list(truncated))), solved.jumps)
 
 
 def mean_names(table: SystemTable) -> list[str]:

@@ -2,19 +2,20 @@
 
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 
 from qjax.analysis.transient.dynamics import Condition, Dynamics, StateLaw
+from qjax.backend.arrays import xp
 from qjax.backend.shapes import Flags, Integers
 from qjax.core.lanes import lane_marks
 from qjax.core.measures import Measures
 from qjax.core.names import ArgumentError, require_known
 from qjax.core.record import Record
+from qjax.rules.clocks import require_same_stages, require_stages
 from qjax.rules.system.calling import explaining
 from qjax.rules.system.one_state import Effects, require_alike
 from qjax.rules.system.reading import space_of_tile
-from qjax.rules.system.variables import States, StateVariable, as_condition
+from qjax.rules.system.variables import States, StateVariable, as_condition, own_variables
 from qjax.rules.table import MOST_STATES, Positions, Probabilities, Table, TableValues, Truncation
 
 
@@ -22,38 +23,51 @@ class SystemDynamics(Dynamics):
     family = "system"
 
     def __init__(self, tile: Record) -> None:
+        require_stages(tile, "transients and first passages")
         self._space = self.outline = space_of_tile(tile)
-        self.inputs, self.lanes, self.variables = jax.tree.leaves(tile), lane_marks(tile), self._space.variables
+        self.inputs, self.lanes, self.variables = self._space.inputs(tile), lane_marks(tile), self._space.variables
         self.unbounded_means = tuple(f"mean_{self.variables[i].name}" for i in self._space.unbounded)
 
     def initial(self, state: object) -> StateLaw:
-        """A variable that is left out has its first value."""
-        names, state = [variable.name for variable in self.variables], {} if state is None else state
+        """A variable that is left out has its first value, and the clocks have just started."""
+        own = own_variables(self.variables)
+        names, state = [variable.name for variable in own], {} if state is None else state
         if not isinstance(state, Mapping):
             example = f"dict({names[0]}={self.variables[0].at(np.zeros(1, int)).tolist()[0]!r})"
             raise ArgumentError(f"start must be a dict such as {example}, or another system, not {state!r:.80}")
         for name in state:
             require_known("variable", name, names)
-        positions = [_position(x, state[x.name]) if x.name in state else 0 for x in self.variables]
-        for variable, position in zip(self.variables, positions, strict=True):
+        positions = [_position(x, state[x.name]) if x.name in state else 0 for x in own]
+        for variable, position in zip(own, positions, strict=True):
             if not 0 <= position <= MOST_STATES:
                 name = variable.name
                 raise ValueError(f"start has {name}={state[name]!r}, but the values of {name} are {variable}")
-        return StateLaw.at(*positions)
+        states, chances = zip(*self._space.rules.staging.starts(positions, self.inputs), strict=True)
+        lanes = self.lanes if self._space.clocks.phased else np.zeros(1)
+        return StateLaw(np.array(states).T, xp.stack([chance + lanes for chance in chances]))
 
     def carried(self, law: StateLaw, before: Dynamics) -> StateLaw:
         assert isinstance(before, SystemDynamics)
         old, law = {variable.name: i for i, variable in enumerate(before.variables)}, law.held()
-        if set(old) != {variable.name for variable in self.variables}:
-            raise ValueError(f"the system cannot take over from one with other variables: {', '.join(old)}")
-        rows = [_translated(law.states[old[x.name]], before.variables[old[x.name]], x) for x in self.variables]
+        if {x.name for x in own_variables(before.variables)} != {x.name for x in own_variables(self.variables)}:
+            names = ", ".join(x.name for x in own_variables(before.variables))
+            raise ValueError(f"the system cannot take over from one with other variables: {names}")
+        sizes = dict(zip((x.name for x in before._space.clocks.phased), before._space.clocks.sizes, strict=True))
+        for clock, size in zip(self._space.clocks.phased, self._space.clocks.sizes, strict=True):
+            require_same_stages(clock.name, sizes.get(clock.name, 0), size)
+        rows = [
+            _translated(law.states[old[x.name]], before.variables[old[x.name]], x)
+            if x.name in old
+            else 0 * law.states[0]
+            for x in self.variables
+        ]
         return StateLaw(np.array(rows), law.p)
 
     def first_truncation(self, starts: Positions) -> Truncation:
         return tuple((starts[self._space.unbounded].max(axis=1) + self._space.first_truncation).astype(int).tolist())
 
     def table(self, truncation: Truncation, starts: Positions) -> Table:
-        return self._space.table(truncation, np.ascontiguousarray(starts))
+        return self._space.table(truncation, np.ascontiguousarray(starts)).in_time
 
     def measures(self, table: Table, values: TableValues, p: Probabilities) -> Measures:
         """A start may lead to none of the moves of some name."""

@@ -42,7 +42,7 @@ from qjax.numerics.dense import Dense, DenseVector, lifted
 from qjax.numerics.shares import shares
 from qjax.rules.blocks.columns import SteadyState
 from qjax.rules.blocks.listed import Listing, Rule
-from qjax.rules.chain.declaration import WAITING, Moves, N
+from qjax.rules.chain.declaration import WAITING, Moves, N, OtherInputs
 from qjax.rules.chain.discipline import Pool
 from qjax.rules.chain.reading import markov_chain
 from qjax.rules.chain.vanishing import MAX_PHASES
@@ -118,12 +118,13 @@ class PhaseTypeQueue(SolvedChain):
         return list(self._rates())
 
     @shortcut
-    def _in_other_inputs(self) -> tuple[int, Callable[[Sequence[object]], SolvedChain]]:
+    def _in_other_inputs(self) -> OtherInputs:
         def given(rates: Sequence[object]) -> SolvedChain:
             vars(queue := self._unchecked({}))["_given"] = rates
             return queue
 
-        return max(self._station().exits.values()) + 1, given
+        count = max(self._station().exits.values()) + 1
+        return OtherInputs(((),) * count, [False] * count, given)
 
     def _check(self) -> None:
         super()._check()

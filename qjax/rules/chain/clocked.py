@@ -11,7 +11,7 @@ from qjax.markov.finite.sums import Sums
 from qjax.rules.chain.expansion import Expansion
 from qjax.rules.chain.pieces import Transition, name_state
 from qjax.rules.chain.structure import Structure
-from qjax.rules.clocks import clash
+from qjax.rules.clocks import Clash
 from qjax.rules.table import MOST_STATES, MOVE_BYTES, require_at_most
 
 
@@ -45,7 +45,7 @@ def require_one_general_clock(structure: Structure) -> None:
     """In each state."""
     for piece in sorted(structure.pieces, key=lambda piece: piece.low) if len(structure.clocks) > 1 else ():
         if len(clocks := list(dict.fromkeys(move.clock for move in piece.moves if move.clock))) > 1:
-            raise clash(name_state(piece.low, structure.phases[piece.phase]), *clocks[:2])
+            raise Clash.at(name_state(piece.low, structure.phases[piece.phase]), *clocks[:2])
 
 
 def timers_of(structure: Structure, moves: Sequence[Transition]) -> list[Timer]:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, TypeAlias, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import jax
 from jax import Array
@@ -22,6 +22,14 @@ WAITING, JOINING, FINISHING = "_customers_waiting", "_customers_joining", "_cust
 RECOUNTS = tuple(f"_recount_{what}" for what in ("busy", "served", "lost", "offered", "delayed"))
 COUNTED_BY_MOVE = JOINING, FINISHING, *RECOUNTS[1:]  # those that are sums over a state's moves
 AT_RINGS = " at rings"  # after the name of one of those, the part of it that is on general clocks
+
+
+class OtherInputs(NamedTuple):
+    """Those of rules that are not read as formulas in the leaves; and how to `build` the chain that has them."""
+
+    shapes: tuple[tuple[int, ...], ...]
+    positive: list[bool]
+    build: Callable[[Sequence[Any]], "Rules"]
 
 
 def expectation(method: Method) -> Method:
@@ -102,12 +110,11 @@ class Rules(Record, abc.ABC):
         """Of an expectation."""
         return getattr(self, name)(n, phase)
 
-    def _in_other_inputs(self) -> "tuple[int, Callable[[Sequence[object]], Rules]] | None":
-        """If the rules are read as formulas in some scalars, not the leaves: how many, and the chain that has those."""
+    def _in_other_inputs(self) -> "OtherInputs | None":
         return None
 
     def _rule_inputs(self) -> list[Array]:
-        """In a tile, the values of those scalars, or else the leaves."""
+        """In a tile, the values of those, or else the leaves."""
         return jax.tree.leaves(self)
 
     def _vanishes(self, phase: Any) -> bool:
@@ -175,7 +182,7 @@ def is_vanishing(rules: Rules, phase: Hashable) -> bool:
     return rules._vanishes(phase)
 
 
-def other_inputs(rules: Rules) -> tuple[int, Callable[[Sequence[object]], Rules]] | None:
+def other_inputs(rules: Rules) -> OtherInputs | None:
     return rules._in_other_inputs()
 
 

@@ -14,8 +14,7 @@ from jax.tree_util import PyTreeDef
 
 from qjax.backend.jaxprs.growth import Growth
 from qjax.backend.jaxprs.program import ArrayType
-from qjax.core.kinds import Interval
-from qjax.core.lanes import lane_marks, leaf_kinds, leaf_paths
+from qjax.core.lanes import lane_marks, leaf_kinds, leaf_paths, positive_leaves
 from qjax.core.names import PastLimit
 from qjax.rules.chain.cross_check import is_misread
 from qjax.rules.chain.declaration import Rules, expectations_of, other_inputs, owner_of, rule_inputs, tallies_of
@@ -27,7 +26,7 @@ from qjax.rules.chain.staging import Staging
 from qjax.rules.chain.structure import MarkovChain, Structure, structure_from
 from qjax.rules.chain.table import Unfolding
 from qjax.rules.chain.vanishing import MAX_PHASES
-from qjax.rules.clocks import batches_of, clocks_of, laws_of, require_restarting_moves
+from qjax.rules.clocks import Clocks, batches_of, clocks_of, laws_of, require_restarting_moves
 from qjax.rules.readings import RuleReading, Shapes
 from qjax.rules.watch import is_users_class
 
@@ -44,6 +43,7 @@ class ChainReading(RuleReading):
     def __init__(self, layout: PyTreeDef, shapes: Shapes, dtype: np.dtype) -> None:
         super().__init__(layout, shapes, dtype)
         self.staging: Staging | None = None
+        self.written: list[Piece] = []  # the pieces without stages, if there is a staging
         self._unstaged: ValueError | None = None  # why the phases could not be found
         with self.calling_rules():
             self._own = self._new_reader()
@@ -65,7 +65,7 @@ class ChainReading(RuleReading):
             self._unstaged = error if laws_of(self.blank) or _has_laws(pieces) else None
             return
         if _has_laws(pieces):
-            self.staging = Staging(self.blank, pieces)
+            self.written, self.staging = pieces, Staging(self.blank, pieces, Clocks(self.blank))
             self.reader = self.staging.reader(self._own)
             self.pieces = self.reader.pieces()
 
@@ -99,7 +99,7 @@ class ChainReading(RuleReading):
 
     def _new_reader(self) -> Reader:
         blank, shapes = self.blank, self.shapes
-        positive = [isinstance(kind, Interval) and kind.low >= 0 and not kind.holds(0) for kind in leaf_kinds(blank)]
+        positive = positive_leaves(blank)
         discipline_of(blank)  # a fault in it is told before any that it leads to
         phases, expectations = _checked(blank.phases), (*expectations_of(type(blank)), *tallies_of(blank))
         shown = [i for i in range(len(shapes)) if i not in self._hidden]
@@ -108,11 +108,8 @@ class ChainReading(RuleReading):
             given = dict(zip(shown, inputs, strict=True))
             return jax.tree.unflatten(self.layout, [given.get(i, x) for i, x in enumerate(jax.tree.leaves(blank))])
 
-        count, build = other_inputs(blank) or (0, with_leaves)
-        if count:
-            shapes, positive = ((),) * count, [False] * count
-        else:
-            shapes, positive = tuple(shapes[i] for i in shown), [positive[i] for i in shown]
+        own = tuple(shapes[i] for i in shown), [positive[i] for i in shown], with_leaves
+        shapes, positive, build = other_inputs(blank) or own
         return Reader(
             build,
             [ArrayType(shape, self.dtype) for shape in shapes],
@@ -143,6 +140,7 @@ class ChainReading(RuleReading):
                 return False
         self.reader, self.pieces, self._samples = again.reader, again.pieces, again._samples
         self._own, self.staging, self._unstaged = again._own, again.staging, again._unstaged
+        self.written = again.written
         vars(self).pop("unfolding", None)  # it has states that the digest does not cover
         return True
 

@@ -11,6 +11,7 @@ from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from qjax.backend.jaxprs.growth import Growth
@@ -18,12 +19,6 @@ from qjax.backend.jaxprs.program import ArrayType
 from qjax.backend.shapes import Real
 from qjax.core.distributions.clocks import (
     Stages,
-    has_stages,
-    has_sure_stages,
-    ring_rate,
-    stage_count,
-    stage_places,
-    stage_values,
 )
 from qjax.core.names import PastLimit
 from qjax.rules.chain.declaration import (
@@ -40,7 +35,7 @@ from qjax.rules.chain.moves import RuleFault, WrittenMove, rest_of_a_batch
 from qjax.rules.chain.pieces import Piece, StagedPhase
 from qjax.rules.chain.reader import Reader
 from qjax.rules.chain.vanishing import MAX_PHASES
-from qjax.rules.clocks import clocks_of, laws_of, require_same_stages
+from qjax.rules.clocks import Clocks, require_same_stages
 
 Entries = dict[int, list[tuple[int, Operand]]]  # of a matrix, by row: each column and its value
 Stage = int | None  # of a clock; in a phase that takes no time, None if it has not started
@@ -55,17 +50,14 @@ _UNFORESEEN = (
 class Staging:
     """The phases that the `pieces` of a chain's own rules call for.
 
-    Its inputs follow those of the rules: the `stage_values` of each phase-type clock, and the rate of each general one.
+    Its inputs follow those of the rules. They are the `values` of the clocks, one number at a time.
     """
 
-    def __init__(self, blank: Rules, pieces: Sequence[Piece]) -> None:
-        self._blank, self._labels, laws = blank, tuple(blank.phases), laws_of(blank)
-        clocks = clocks_of(blank)
-        self.phased = [clock for clock in clocks if has_stages(laws[clock.name])]
-        self.general = tuple(clock for clock in clocks if clock not in self.phased)
-        self._places = [stage_places(laws[clock.name]) for clock in self.phased]
-        self.sizes = tuple(map(stage_count, self._places))
-        self._kept = {clock.name for clock in clocks if clock.resumes or clock.runs_on}  # these always have a stage
+    def __init__(self, blank: Rules, pieces: Sequence[Piece], clocks: Clocks) -> None:
+        self._blank, self._labels, self._clocks = blank, tuple(blank.phases), clocks
+        self.phased, self.general, self.sizes = clocks.phased, clocks.general, clocks.sizes
+        self._kept = {clock.name for clock in clocks.all if clock.resumes or clock.runs_on}  # these always have a stage
+        self._positive = [x for x, shape in zip(clocks.positive, clocks.shapes, strict=True) for _ in np.ndindex(shape)]
 
         self._running: dict[Hashable, list[tuple[float, frozenset[str]]]] = {phase: [] for phase in self._labels}
         for piece in sorted(pieces, key=lambda piece: piece.low):
@@ -76,12 +68,6 @@ class Staging:
             runs[len(runs) - (bool(runs) and runs[-1][1] == names) :] = [(piece.high, names)]
         self.batches = sorted({(x.target, x.batch) for piece in pieces for x in piece.moves if x.batch})
         self.phases = self._all_phases()
-
-        sure = [has_sure_stages(laws[clock.name]) for clock in self.phased]
-        counts = [sum(len(rows) for rows, _ in places) for places in self._places]
-        self._positive = [x for x, count in zip(sure, counts, strict=True) for _ in range(count)] + [True] * len(
-            self.general
-        )
 
     def _all_phases(self) -> tuple[StagedPhase, ...]:
         found = []
@@ -121,14 +107,13 @@ class Staging:
         return {*self.running(n, phase), *self._kept}
 
     def inputs(self, tile: Rules) -> list[Array]:
-        laws = laws_of(tile)
-        rows = [row for clock in self.phased for matrix in stage_values(laws[clock.name]) for row in matrix]
-        return rows + [ring_rate(laws[clock.name]) for clock in self.general]
+        pairs = zip(self._clocks.values(tile), self._clocks.shapes, strict=True)
+        return [row for values, shape in pairs for row in (values if shape else [values])]
 
     def entries(self, inputs: Sequence[Operand]) -> tuple[list[Stages[Entries]], dict[str, Operand]]:
         """Those inputs, by clock."""
         values, phased = iter(inputs), []
-        for places in self._places:
+        for places in self._clocks.places:
             matrices = Stages[Entries]({}, {}, {}, {})
             for matrix, (rows, columns) in zip(matrices, places, strict=True):
                 for row, column in zip(rows.tolist(), columns.tolist(), strict=True):

@@ -23,7 +23,7 @@ from qjax.rules.chain.reachable import read_where_reached
 from qjax.rules.chain.reader import Reader
 from qjax.rules.chain.recurrence import Support, support
 from qjax.rules.chain.vanishing import in_unit_steps
-from qjax.rules.clocks import Clock, general_clocks
+from qjax.rules.clocks import Clock, Clocks
 
 MOST_UNROLLED = 80  # entries in a level's inverse and first-passage matrix; beyond, full matrices are quicker
 MOST_MOVES = 160  # unrolled, more take over ten seconds to compile
@@ -207,7 +207,7 @@ def structure_from(blank: Rules, reader: Reader, written: list[Piece], signed: f
     kept = tuple(part for piece in pieces if (part := _trimmed(piece, states)))
     settled = tuple(reader.phases.get(_settled(blank, phase), i) for i, phase in enumerate(phases))
     chain = phases, tuple(written), size, kept, states, base, start, recurrent, blank.discrete_time
-    return Structure(*chain, expectations, signed, discipline, settled, general_clocks(owner_of(blank)))
+    return Structure(*chain, expectations, signed, discipline, settled, Clocks(owner_of(blank)).general)
 
 
 def _settled(blank: Rules, label: Hashable) -> Hashable:

@@ -7,7 +7,6 @@ needs n as a plain integer is read when a state of it is first reached. It is fo
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -15,11 +14,10 @@ from jax import Array
 from qjax.backend import dual
 from qjax.backend.arrays import scattered, xp
 from qjax.backend.caches import keep
-from qjax.backend.shapes import Flags, Floats, Integers, Lanes, Series
-from qjax.markov.finite.graph import totals
-from qjax.markov.finite.sums import following
+from qjax.backend.shapes import Flags, Floats, Integers, Lanes
 from qjax.markov.reachability import reached_from_any
 from qjax.rules.blocks.validity import most_probability
+from qjax.rules.censoring import Paths
 from qjax.rules.chain.declaration import Rules
 from qjax.rules.chain.expansion import Expansion, edges
 from qjax.rules.chain.pieces import Piece, name_state
@@ -29,14 +27,6 @@ from qjax.rules.clocks import Total
 from qjax.rules.table import MOST_MOVES, MOST_STATES, Positions, Table, TableValues, TooManyStates, require_at_most
 
 MOST_READ = 20_000  # pieces that are read one by one, which takes some seconds
-
-
-class _Walks(NamedTuple):
-    """Paths of one length that begin in a state which takes time, and go on through vanishing ones."""
-
-    before: Integers  # each one's number among those that are a move shorter
-    last: Integers  # its last move
-    ended: Flags
 
 
 class Unfolding:
@@ -127,29 +117,14 @@ class ChainTable(Table):
         self._source, self._level, phase = self._written.columns()
         target = np.where(self._level < 0, -1, numbers[np.clip(self._level, 0, top), phase])
 
-        first, last = self._follow(target, (target >= size) & (self._level <= top), longest)
+        goes_on = (target >= size) & (self._level <= top)
+        self._paths = Paths(self._source, target, np.arange(self._all.shape[1]) < size, goes_on, longest)
+        first, last = self._paths.first, self._paths.last
         self.source, target, past = self._source[first], target[last], self._level[last] > top
         self.target = np.where((target < 0) | (target >= size), self.source, target)
         overflows = [np.flatnonzero(past), np.flatnonzero(~past & (target >= size))]
         self.overflows = dict(enumerate(overflows[: 1 + rules.vanishes]))
         self.flows = {name: np.flatnonzero(self._written.named(name)[first]) for name in rules.flows}
-
-    def _follow(self, target: Integers, goes_on: Flags, longest: int) -> tuple[Integers, Integers]:
-        """The first and the last move of every path from one state that takes time to the next."""
-        order = np.argsort(self._source, kind="stable")
-        bounds = np.searchsorted(self._source[order], np.arange(self._all.shape[1] + 1))
-        first = last = before = np.flatnonzero(self._source < self.states.shape[1])
-        self._walks, ends = list[_Walks](), list[tuple[Integers, Integers]]()
-        while len(last) or not ends:
-            ended = ~goes_on[last] | (len(ends) >= longest)
-            self._walks.append(_Walks(before, last, ended))
-            ends.append((first[ended], last[ended]))
-            require_at_most(len(ends) * len(last), MOST_MOVES, "moves")
-            through = target[last[~ended]]
-            places, moves = following(bounds, through)
-            before = np.flatnonzero(~ended)[places]
-            first, last = first[before], order[moves]
-        return tuple(map(np.concatenate, zip(*ends, strict=True)))  # type: ignore[return-value]
 
     def values(self, inputs: Sequence[Array], lanes: Lanes) -> TableValues:
         values = self._written.values(inputs)
@@ -162,23 +137,13 @@ class ChainTable(Table):
             name: scattered([own[dict(run.piece.expectations)[name]] for run, own in timed], places, shape)
             for name in self._rules.expectations
         }
-        return TableValues(self._censored(rates) if self._rules.vanishes else rates, expectations)
-
-    def _out_of_the_source(self, rates: Series) -> Series:
-        return xp.swapaxes(totals(xp.swapaxes(rates, 0, 1), self._source, self._all.shape[1]), 0, 1)[self._source]
+        return TableValues(self._paths.rates(rates) if self._rules.vanishes else rates, expectations)
 
     def _wrong(self, rates: Floats) -> Flags:
         wrong = ~((rates >= 0) & (rates < np.inf)) | ((self._level < 0)[:, None] & (rates != 0))
         if self._rules.discrete:
-            wrong |= self._out_of_the_source(rates) > most_probability(rates)  # type: ignore[arg-type]
+            wrong |= self._paths.out_of_the_source(rates) > most_probability(rates)  # type: ignore[arg-type]
         return wrong
-
-    def _censored(self, rates: Series) -> Series:
-        chances, amounts, parts = rates / self._out_of_the_source(rates), rates, []
-        for length, (before, last, ended) in enumerate(self._walks):
-            amounts = amounts[before] * chances[last] if length else amounts[before]
-            parts.append(amounts[ended])
-        return xp.concatenate(parts)
 
     def fault(self, inputs: Sequence[Array]) -> ValueError | None:
         """That of the lowest state."""

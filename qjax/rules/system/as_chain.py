@@ -22,12 +22,15 @@ import numpy as np
 from qjax.backend.jaxprs.primitives import ELEMENTWISE
 from qjax.backend.jaxprs.program import ARITHMETIC, ArrayType, Operation, Program
 from qjax.backend.shapes import Flags, Floats, Integers
+from qjax.core.lanes import positive_leaves
 from qjax.core.record import Record
 from qjax.core.time_distribution import Held, HeldStatic
-from qjax.rules.chain.declaration import Moves, N, Rules, expectation
+from qjax.rules.chain.declaration import Moves, N, OtherInputs, Rules, expectation
 from qjax.rules.chain.level import Operand
+from qjax.rules.chain.moves import Place, WrittenMove
 from qjax.rules.chain.reading import structure_of
 from qjax.rules.chain.structure import Structure
+from qjax.rules.clocks import Clocks
 from qjax.rules.system.exploration import codes_of, find
 from qjax.rules.system.reading import NEAR, StateSpace
 from qjax.rules.system.table import Excerpt
@@ -100,14 +103,17 @@ class PiecewiseRules:
     Attributes:
         axis: the number of the variable that is the level.
         phases: the positions of every variable in each phase.
-        names: of the moves.
+        moves: the name, the place and the general clock of each.
+        instant: the phases that take no time.
         pieces: of each phase, from level 0 up.
         rates, expectations: of each move, and of each of the system's expectations.
     """
 
     axis: int
     phases: Positions
-    names: list[str | None]
+    moves: list[tuple[str | None, Place, str | None]]
+    instant: Flags
+    clocks: Clocks
     pieces: list[list[_FittedPiece]]
     rates: list[_Formula]
     expectations: list[_Formula]
@@ -153,10 +159,36 @@ class Rewritten(Rules):
         return range(len(self.fitted.pieces))
 
     def transitions(self, n: N, phase: int) -> Moves:
-        names, piece, leaves = self.fitted.names, self.fitted.piece(n, phase), jax.tree.leaves(self.system)
-        for move, (name, rate) in enumerate(zip(names, self.fitted.rates, strict=True)):
-            if (target := int(piece.coefficients[0, move])) != _IMPOSSIBLE:
-                yield piece.at(n, len(names) + move), target, rate.at(n, piece, leaves), name
+        return [move[:4] for move in self._written_moves(n, phase)]
+
+    def _written_moves(self, n: N, phase: int) -> list[WrittenMove]:
+        """Its stages are among its phases already, and its general clocks have their rates."""
+        moves, piece, inputs, found = self.fitted.moves, self.fitted.piece(n, phase), self._inputs(), []
+        for i, (move, rate) in enumerate(zip(moves, self.fitted.rates, strict=True)):
+            if (target := int(piece.coefficients[0, i])) != _IMPOSSIBLE:
+                found.append(WrittenMove(piece.at(n, len(moves) + i), target, rate.at(n, piece, inputs), *move))
+        return found
+
+    def _vanishes(self, phase: int) -> bool:
+        return bool(self.fitted.instant[phase])
+
+    def _owner(self) -> Record:
+        return self.system
+
+    def _inputs(self) -> Sequence[Operand]:
+        return vars(self).get("_given") or jax.tree.leaves(self.system)
+
+    def _in_other_inputs(self) -> OtherInputs | None:
+        def build(inputs: Sequence[Operand]) -> Rewritten:
+            vars(chain := self._unchecked({}))["_given"] = inputs
+            return chain
+
+        leaves, clocks = jax.tree.leaves(self.system), self.fitted.clocks
+        shapes, positive = (*(x.shape for x in leaves), *clocks.shapes), positive_leaves(self.system) + clocks.positive
+        return OtherInputs(shapes, positive, build) if clocks.all else None
+
+    def _rule_inputs(self) -> list[jax.Array]:
+        return jax.tree.leaves(self.system) + self.fitted.clocks.values(self.system)
 
 
 @functools.cache
@@ -165,7 +197,7 @@ def _rewritten_class(expectations: int) -> type[Rewritten]:
 
     def term(k: int) -> object:
         def value(self: Rewritten, n: N, phase: int) -> Operand:
-            return self.fitted.expectations[k].at(n, self.fitted.piece(n, phase), jax.tree.leaves(self.system))
+            return self.fitted.expectations[k].at(n, self.fitted.piece(n, phase), self._inputs())
 
         return expectation(value)
 
@@ -223,8 +255,12 @@ def _fitted_rules(space: StateSpace, phases: Positions) -> PiecewiseRules:
         pieces = [list(_pieces(levels, of_phase, may_vary)) for of_phase in np.split(columns, count)]
         late = [piece.low for of_phase in pieces for piece in of_phase if piece.low > near - SHORTEST_CURVE]
         if not late:
-            names = [outcome.move.name for outcome in excerpt.outcomes]
-            return PiecewiseRules(axis, phases, names, pieces, formulas[: len(names)], formulas[len(names) :])
+            moves, instant = (
+                [(x.move.name, x.place, x.clock) for x in excerpt.outcomes],
+                space.rules.staging.instant(phases),
+            )
+            rates, terms = formulas[: len(moves)], formulas[len(moves) :]
+            return PiecewiseRules(axis, phases, moves, instant, space.clocks, pieces, rates, terms)
         near = 2 * min(late)
     raise _NoChain
 

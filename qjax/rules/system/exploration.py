@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from qjax.backend.shapes import Integers
 from qjax.core.progress import progress
 from qjax.markov.reachability import reached_from
-from qjax.rules.system.calling import HasMoves, RuleError, outcomes
+from qjax.rules.system.calling import Firing, RuleError
 from qjax.rules.system.variables import StateVariable
 from qjax.rules.table import MOST_STATES, Positions, TooManyStates
 
@@ -19,6 +19,8 @@ LEAST_FILL = 0.3  # of their bounding box by the states that are known, for a le
 LEAP = 16  # times the bounding box that a leap tries
 MOST_AT_ONCE = 2**16  # states in a step, so that the search stops soon after it passes its limit
 SCOUTS = 2048  # states in a step of the search that only counts
+
+Firings = Callable[[Positions], list[Firing]]
 
 
 @functools.cache
@@ -43,9 +45,9 @@ def find(states: Positions, wanted: Positions) -> Integers:
     return np.where((states.take(places, axis=1) == wanted).all(axis=0), places, -1)
 
 
-def explore(system: HasMoves, variables: Sequence[StateVariable], starts: Positions, tops: Integers) -> Positions:
+def explore(firings: Firings, variables: Sequence[StateVariable], starts: Positions, tops: Integers) -> Positions:
     """The `starts`, and then every state that they lead to without taking a variable past its position in `tops`."""
-    moves_from, seen, found = _Moves(system, variables, tops), set(codes_of(starts).tolist()), [starts]
+    moves_from, seen, found = _Moves(firings, tops), set(codes_of(starts).tolist()), [starts]
 
     def new_among(states: Positions) -> Positions:
         found.append(_unseen(states, seen))
@@ -79,14 +81,14 @@ def explore(system: HasMoves, variables: Sequence[StateVariable], starts: Positi
 class _Moves:
     """From some states, the row and the target of each move that stays within the ranges and the cuts."""
 
-    def __init__(self, system: HasMoves, variables: Sequence[StateVariable], tops: Integers) -> None:
-        self._system, self._variables, self._tops, self._uses_jax = system, variables, tops[:, None], False
+    def __init__(self, firings: Firings, tops: Integers) -> None:
+        self._firings, self._tops, self._uses_jax = firings, tops[:, None], False
 
     def __call__(self, states: Positions) -> tuple[Integers, Positions]:
         count = states.shape[1]
         if self._uses_jax:  # it compiles for each length of array, so there must be few
             states = states[:, np.arange(max(16 ** math.ceil(math.log(count, 16)), 256)) % count]
-        found = outcomes(self._system, self._variables, states)
+        found = self._firings(states)
         if not found:
             return np.zeros(0, int), states[:, :0]
         self._uses_jax = self._uses_jax or any(

@@ -8,13 +8,15 @@ import numpy as np
 
 from qjax.backend.shapes import Integers
 from qjax.rules.rewards import Expected, Moment, Reward, Share, flow_reward, share_names
-from qjax.rules.system.variables import StateVariable
+from qjax.rules.system.variables import StateVariable, own_variables
 from qjax.rules.table import Positions
 
 
 def rewards_of(variables: Sequence[StateVariable], flows: Iterable[str], expected: Iterable[Expected]) -> list[Reward]:
     """A system's measures, in their order."""
-    rewards = [reward for axis, variable in enumerate(variables) for reward in _of_variable(axis, variable)]
+    rewards = [
+        reward for axis, variable in enumerate(own_variables(variables)) for reward in _of_variable(axis, variable)
+    ]
     return [*rewards, *map(flow_reward, flows), *expected]
 
 

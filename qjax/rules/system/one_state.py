@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from qjax.backend.shapes import Integers
-from qjax.rules.chain.pieces import SourceLine
 from qjax.rules.system.calling import HasMoves, RuleError, outcomes, reward_of
 from qjax.rules.system.stand_ins import value_of
 from qjax.rules.system.variables import StateVariable, name_values
@@ -21,7 +20,7 @@ TOGETHER = 256  # states; it is the shortest length at which exploration calls `
 ALONE = 6  # of them; each costs a call of the rules
 ALIKE = 1e-5  # relative; a long array may be rounded in another way than a short one, even in single precision
 
-Effects = dict[tuple[SourceLine | str, Hashable], float]  # of one state, by where each is from and what it is
+Effects = dict[tuple[Hashable, Hashable], float]  # of one state, by where each is from and what it is
 
 
 def spread_over(states: Positions, most: int) -> Positions:
@@ -38,7 +37,7 @@ def require_each_state_alone(
     def read(some: Positions, columns: Integers) -> list[Effects]:
         nonlocal uses_jax
         found, count = list[Effects](defaultdict(float) for _ in columns), some.shape[1]
-        for rows, targets, rate, move, place in outcomes(system, variables, some):
+        for rows, targets, rate, move, place, *_ in outcomes(system, variables, some):
             terms = value_of([rate, move.when, *move.new_values.values()])
             uses_jax |= any(isinstance(x, jax.Array) for x in terms)
             rates, numbers = np.broadcast_to(terms[0], count), dict(zip(rows.tolist(), range(count), strict=False))
@@ -77,7 +76,7 @@ def require_alike(
             )
 
 
-def _difference(first: Effects, second: Effects) -> SourceLine | str:
+def _difference(first: Effects, second: Effects) -> Hashable:
     """A place at which they differ, unless the same is given at another."""
     totals = defaultdict[Hashable, float](float), defaultdict[Hashable, float](float)
     for effects, total in zip((first, second), totals, strict=True):

@@ -8,18 +8,22 @@ from typing import TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 from jax.tree_util import PyTreeDef
 
 from qjax.backend.caches import keep
 from qjax.backend.jaxprs.program import ArrayType, digest_of, digest_text
 from qjax.backend.shapes import Integers
+from qjax.core.record import Record
 from qjax.rules.chain.declaration import expectations_of
+from qjax.rules.clocks import Clocks
 from qjax.rules.landmarks import landmarks_of
 from qjax.rules.readings import RuleReading, Shapes
 from qjax.rules.rewards import Reward, expected_reward
 from qjax.rules.system.calling import RuleError, explaining, made_up
 from qjax.rules.system.exploration import explore
 from qjax.rules.system.one_state import require_each_state_alone, spread_over
+from qjax.rules.system.staging import SystemStaging
 from qjax.rules.system.stand_ins import StandIn
 from qjax.rules.system.table import Excerpt, Rulebook, SystemTable
 from qjax.rules.system.variables import checked_variables
@@ -46,10 +50,14 @@ class StateSpace(RuleReading):
         self._made_up = build([StandIn(x) for x in made_up(shapes)])
         with self.calling_rules(), explaining("variables"):
             given = self._made_up.variables()
-        self.variables = checked_variables(given)
-        types = [ArrayType(shape, dtype) for shape in shapes]
+        self.clocks = Clocks(self.blank)
+        staging, shapes = (
+            SystemStaging(self.blank, checked_variables(given), self.clocks),
+            (*shapes, *self.clocks.shapes),
+        )
         expected = tuple(expected_reward(type(self.blank), name) for name in expectations_of(type(self.blank)))
-        self.rules = Rulebook(build, types, self.variables, expected, dtype)
+        self.rules = Rulebook(build, [ArrayType(shape, dtype) for shape in shapes], staging, expected, dtype)
+        self.variables, self._made_up_inputs = staging.variables, [StandIn(x) for x in made_up(shapes)]
         self.unbounded = [i for i, variable in enumerate(self.variables) if variable.values is None]
         depth = int(np.clip(round(FIRST_STATES ** (1 / max(len(self.unbounded), 1))), 3, DEEPEST_FIRST))
         self.first_truncation: Truncation = (depth,) * len(self.unbounded)
@@ -57,6 +65,10 @@ class StateSpace(RuleReading):
         self._samples: deque[tuple[Positions, str]] = deque(maxlen=MOST_SAMPLES)
         self._refusals: dict[Hashable, str] = {}
         self._readings: dict[Hashable, tuple[Callable[[StateSpace], Excerpt | None], str]] = {}
+
+    def inputs(self, tile: Record) -> list[Array]:
+        """Those of its tables."""
+        return jax.tree.leaves(tile) + self.clocks.values(tile)
 
     def table(self, truncation: Sequence[int] | None = None, starts: Positions | None = None) -> SystemTable:
         """The states that `starts` lead to, within a truncation. By default it is the first."""
@@ -98,13 +110,15 @@ class StateSpace(RuleReading):
         tops[self.unbounded] = truncation
         with _on_plain_numbers():
             try:
-                states = explore(self._made_up, self.variables, starts, tops)
+                states = explore(
+                    functools.partial(self.rules.firings, self._made_up_inputs), self.variables, starts, tops
+                )
             except TooManyStates as error:
                 self._refusals[truncation, starts.tobytes()] = str(error)
                 raise
         self.require_each_state_alone(states)
         table = SystemTable(self.rules.read(states), tops)
-        if len(table.strays) and not any(kind.shape for kind in self.rules.types):  # an array may hold a 0 to stop it
+        if len(table.strays) and not any(self.shapes):  # an array may hold a 0 to stop it
             leaves = [x[..., None] for x in made_up([kind.shape for kind in self.rules.types])]
             if fault := table.fault_in(1.0 * (table.written_rates(leaves) > 0)):  # type: ignore[arg-type]
                 raise fault

@@ -17,11 +17,15 @@ from qjax.backend.derivatives import by_forward_jacobian
 from qjax.backend.jaxprs.interpreter import over_lanes
 from qjax.backend.jaxprs.program import OWN_RULES, ArrayType, Program, digest_text, from_jaxpr, jaxpr_of
 from qjax.backend.shapes import Flags, Floats, Integers, Lanes
+from qjax.markov.clocks.graph import ClockedGraph, Timer
 from qjax.markov.reachability import closed_classes
+from qjax.rules.censoring import CensoredTable
+from qjax.rules.clocks import Clash, Clock
 from qjax.rules.rewards import Expected
 from qjax.rules.system.calling import Firing, HasMoves, RuleError, outcomes, rate_complaint, reward_of
 from qjax.rules.system.exploration import codes_of, find
 from qjax.rules.system.measures import rewards_of
+from qjax.rules.system.staging import SystemStaging
 from qjax.rules.system.stand_ins import StandIn, Term, is_plain, value_of
 from qjax.rules.system.variables import States, StateVariable, name_values
 from qjax.rules.table import Positions, Table, TableValues
@@ -37,14 +41,26 @@ class Rulebook:
     """A system with its integers and options, for all the values of its real parameters.
 
     Attributes:
-        build: makes the system from its leaves, which have these `types`.
+        build: makes the system from its leaves, with which the inputs begin.
+        types: of the inputs.
     """
 
-    build: Callable[[list[StandIn]], HasMoves]
+    build: Callable[[Sequence[Term]], HasMoves]
     types: list[ArrayType]
-    variables: tuple[StateVariable, ...]
+    staging: SystemStaging
     expected: tuple[Expected, ...]
     dtype: np.dtype
+
+    @property
+    def variables(self) -> tuple[StateVariable, ...]:
+        return self.staging.variables
+
+    def system(self, inputs: Sequence[Term]) -> HasMoves:
+        return self.build(inputs[: len(inputs) - len(self.staging.clocks.shapes)])
+
+    def firings(self, inputs: Sequence[Term], states: Positions, floats: Container[str] = ()) -> list[Firing]:
+        written = outcomes(system := self.system(inputs), self.variables, states, floats=floats)
+        return self.staging.staged(written, system, states, inputs)
 
     @property
     def expectations(self) -> tuple[str, ...]:
@@ -68,10 +84,10 @@ class Rulebook:
     ) -> "Excerpt":
         found: list[Firing] = []
 
-        def values(leaves: list[Array]) -> list[Term]:
-            system = self.build([StandIn(leaf) for leaf in leaves])
+        def values(tracers: list[Array]) -> list[Term]:
+            system = self.system(inputs := [StandIn(x) for x in tracers])
             with context:
-                found.extend(outcomes(system, self.variables, states, floats=floats))
+                found.extend(self.firings(inputs, states, floats))
                 terms = [outcome.rate for outcome in found]
                 terms += [reward_of(system, name, self.variables, states, floats=floats) for name in self.expectations]
             return [(x if is_plain(x) else value_of(x)).astype(self.dtype) for x in terms]
@@ -136,6 +152,10 @@ class Excerpt:
         named = [(x.move.name, np.arange(*self.firsts[i : i + 2])) for i, x in enumerate(self.outcomes)]
         return {name: np.concatenate([moves for other, moves in named if other == name]) for name, _ in named if name}
 
+    def marked(self, test: Callable[[Firing], object]) -> Flags:
+        """The moves whose outcome passes a test."""
+        return np.array([bool(test(outcome)) for outcome in self.outcomes], bool).repeat(np.diff(self.firsts))
+
     @property
     def targets(self) -> Positions:
         return np.concatenate([self.states[:, :0], *(outcome.targets for outcome in self.outcomes)], axis=1)
@@ -144,7 +164,8 @@ class Excerpt:
     def digest(self) -> str:
         """Of what the rules compute here. It is the same in every process."""
         program, digest = self.program, hashlib.sha256()
-        names = [(outcome.move.name, len(outcome.rows)) for outcome in self.outcomes]
+        names: list[object] = [(x.move.name, len(x.rows), *filter(None, [x.clock])) for x in self.outcomes]
+        names += map(tuple, self.rules.staging.clocks.general)
         digest.update((text := digest_text((names, program.inputs, program.steps, program.outputs))).encode())
         moves = [codes_of(x.targets) + x.rows for x in self.outcomes]
         for array in (codes_of(self.states), *moves, *program.constants):
@@ -161,6 +182,7 @@ class SystemTable(Table):
     Attributes:
         tops: by variable, the last position.
         strays: the moves that lead out of a variable's range, and so must have the rate 0.
+        instant: the states that take no time.
     """
 
     def __init__(self, excerpt: Excerpt, tops: Integers) -> None:
@@ -169,6 +191,7 @@ class SystemTable(Table):
         self.flows, self._firsts = excerpt.flows, excerpt.firsts
         self.rewards = rewards_of(self.variables, self.flows, excerpt.rules.expected)
         self.sizes = self.states[[variable.is_number for variable in self.variables]].sum(axis=0, dtype=float)
+        self.instant = excerpt.rules.staging.instant(self.states)
 
         stray, past = (targets < 0).any(axis=0), targets > tops[:, None]
         self.strays = np.flatnonzero(stray)
@@ -183,6 +206,27 @@ class SystemTable(Table):
         rates, expectations = by_forward_jacobian(lambda given: self.excerpt.values(*given))((list(inputs), lanes))  # type: ignore[misc]
         allowed = self.allows(stop_gradient(rates))
         return TableValues(rates if is_direct() and allowed.all() else xp.where(allowed, rates, np.nan), expectations)
+
+    @functools.cached_property
+    def in_time(self) -> Table:
+        """The table of the states that take time."""
+        return CensoredTable(self, self.instant) if self.instant.any() else self
+
+    @functools.cached_property
+    def clocked(self) -> ClockedGraph:
+        """With its general clocks. It raises if two of them run in one state."""
+
+        def timer(clock: Clock) -> Timer:
+            rings = self.excerpt.marked(lambda firing: firing.clock == clock.name)
+            return Timer(
+                rings, self.excerpt.marked(lambda firing: firing.move.name in clock.restarted_by), clock.resumes
+            )
+
+        clocks = self.excerpt.rules.staging.clocks.general
+        graph = ClockedGraph(self.states, self.source, self.target, list(map(timer, clocks)), self.instant)
+        if found := graph.clash():
+            raise Clash.at(f"the state {self.name(found[0])}", *(clocks[i].name for i in found[1:]))
+        return graph
 
     def s(self) -> States:
         """The states, as a rule gets them."""

@@ -33,10 +33,10 @@ class Move:
     """One way in which a `System` changes, from all the states in `s` at once.
 
     Args:
-        rate: how often it happens. It may depend on the state and on any parameter.
+        rate: how often it happens. It may depend on the state and on any parameter, or be a clock.
         when: in which states it can. Like the new values, it may depend on the state, integers and options.
         name: makes `flow_<name>` a measure. Several moves may share one.
-        new_values: by variable. Those left out keep their values.
+        new_values: by variable. Those left out keep their values. A batch may be added, as in `s.jobs + self.batch`.
 
     >>> import qjax
     >>> qjax.Move(2.0, name="repaired", machine="up")
@@ -95,8 +95,13 @@ class StateVariable:
         return tuple(self.values.tolist()) if isinstance(self.values, np.ndarray) and not self.is_number else ()
 
     @property
+    def is_hidden(self) -> bool:
+        """Whether it is one that a clock or a batch needs, and the system's author does not know."""
+        return self.name.startswith("_")
+
+    @property
     def is_number(self) -> bool:
-        return not isinstance(self.values, np.ndarray) or self.values.dtype.kind in "biuf"
+        return not self.is_hidden and (not isinstance(self.values, np.ndarray) or self.values.dtype.kind in "biuf")
 
     def at(self, positions: Integers) -> np.ndarray:
         """The values, as a new array."""
@@ -225,7 +230,7 @@ class States:
     def __init__(
         self, variables: Sequence[StateVariable], positions: Positions, *, floats: Container[str] = ()
     ) -> None:
-        for variable, row in zip(variables, positions, strict=True):
+        for variable, row in zip(own_variables(variables), positions, strict=False):
             values = variable.at(row)
             if not variable.is_number:
                 values = values.view(_Labels)
@@ -245,5 +250,10 @@ class States:
 
 def name_values(variables: Sequence[StateVariable], state: Integers) -> str:
     """One state, for a message."""
-    values = (variable.at(np.array([i])).tolist()[0] for variable, i in zip(variables, state, strict=True))
-    return ", ".join(f"{variable.name}={value!r}" for variable, value in zip(variables, values, strict=True))
+    pairs = zip(own_variables(variables), state, strict=False)
+    return ", ".join(f"{variable.name}={variable.at(np.array([i])).tolist()[0]!r}" for variable, i in pairs)
+
+
+def own_variables(variables: Sequence[StateVariable]) -> list[StateVariable]:
+    """Those that are not hidden. They come first."""
+    return [variable for variable in variables if not variable.is_hidden]
