@@ -67,14 +67,14 @@ def _counts(lane: Integers, weights: Floats, means: Floats, lanes: int, size: in
     """Tails are summed from far out for the means below `size`. For the others they are above ½, and complements."""
     low, k = means < size, np.arange(size)[:, None]
     small = _terms(lane[low], weights[low], means[low], lanes, size + 2, whole=True)
-    tails = sums_from(small[1:])
+    tails = sums_from(xp.asarray(small[1:]))
     overshoot = sums_from(tails[size:])[0]
 
     lane, weights, means = lane[~low], weights[~low], means[~low]
     large = _terms(lane, weights, means, lanes, size, whole=False)[:size]
     mass, excess = totals(np.stack([weights, weights * (means - size)]), lane, lanes)
     beyond = overshoot + excess + xp.sum(large * (size - k), axis=0)
-    return small[:size] + large, tails[:size] + (mass - np.cumsum(large, axis=0)), beyond
+    return xp.asarray(small[:size] + large), tails[:size] + (mass - np.cumsum(large, axis=0)), beyond
 
 
 def _terms(lane: Integers, weights: Floats, means: Floats, lanes: int, size: int, *, whole: bool) -> Floats:
@@ -123,4 +123,4 @@ def _poisson(k: int, means: Floats) -> Floats:
         return np.exp(-means)
     gap = (means - k) / k
     deviance = k * (gap - np.where(gap > -0.5, np.log1p(gap), np.log(means / k)))
-    return np.exp(-deviance) * (math.exp(-stirling_remainder(k)) / math.sqrt(2 * math.pi * k))
+    return np.exp(-deviance) * (math.exp(-stirling_remainder(xp.asarray(float(k)))) / math.sqrt(2 * math.pi * k))

@@ -12,7 +12,7 @@ from numpy.polynomial import legendre
 from qjax.backend.shapes import Flags, Floats, Integers
 
 NODES = 16  # in a panel; they integrate exp(cx) to the last digit while c times the width is below 20
-CHECKING_NODES = 12  # of Lobatto's rule, which is of lower degree, and sees a jump next to an edge
+CHECKING_NODES = 11  # of Lobatto's rule, of lower degree; it sees a jump next to an edge, and being odd, to the middle
 AGREEMENT = 1e-11  # of the two rules; for a smooth density Gauss's is then exact, with room for a second factor
 NEGLIGIBLE = 1e-24  # a miss that is accepted in any panel, so a probability of 1e-20 still has several digits
 MOST_PANELS = 4096  # that may be halved at once; a density that needs more is noise
@@ -52,7 +52,7 @@ def gauss_nodes(density: Density, low: Floats, high: Floats) -> tuple[Floats, Fl
 
 def resolving(density: Density, edges: Floats, harmless: Callable[[Panels], Flags] | None = None) -> Panels:
     """Halve the intervals between some `edges` until the density is smooth in each, or its miss is `harmless`."""
-    low, high, found = edges[:-1], edges[1:], []
+    low, high, found = edges[:-1], edges[1:], list[Floats]()
     while len(low):
         mass = gauss_nodes(density, low, high)[1].sum(axis=1)
         inset = 4 * np.spacing(1 + abs(low))  # an edge may be a jump, and must be seen from within
@@ -80,7 +80,8 @@ def refined(
         within a first panel add up to its mass.
     """
     count = len(panels.low)
-    owner, low, high, found = np.arange(lanes * count), np.tile(panels.low, lanes), np.tile(panels.high, lanes), []
+    owner, low, high = np.arange(lanes * count), np.tile(panels.low, lanes), np.tile(panels.high, lanes)
+    found: list[tuple[Integers, Floats, Floats]] = []
     while len(owner):
         middle = (low + high) / 2
         wide = too_wide(owner // count, np.stack([low, middle, high])) & (len(found) < MOST_HALVINGS)

@@ -91,6 +91,11 @@ def test_each_point_has_its_own_status(engine):
     assert close(queue.pmf(5, engine=engine)[0], queue.replace(service=qjax.Uniform(0.5, 1.5)).pmf(5))
 
 
+def test_a_tail_beyond_the_quadrature_gives_no_answer():
+    assert GeneralService(0.5, qjax.Weibull(1, 0.02), 5).solve().status == Status.NOT_CONVERGED
+    assert GeneralService(0.5, qjax.LogNormal(1, 1e19), 5).wait().status == Status.NOT_CONVERGED
+
+
 def test_heavy_tails():
     queue = GeneralService(0.3, stats.pareto(2.5))
     assert queue.solve().var_in_system == np.inf

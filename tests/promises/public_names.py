@@ -17,6 +17,7 @@ from pathlib import Path
 import qjax
 from qjax import models
 from qjax.cli import main
+from qjax.core.distributions.times import TimeLaw
 
 RECORD = Path(__file__).with_name("released_names.json")
 MODULES = qjax, qjax.models, qjax.plot
@@ -24,8 +25,7 @@ MODULES = qjax, qjax.models, qjax.plot
 # The manual describes none of these members. They lack an underscore only because other packages of qjax call them.
 INTERNAL = {"bounded", "choose_method", "kind_of", "reals", "unchecked", "walk"}
 INTERNAL |= {"tree_flatten", "tree_flatten_with_keys", "tree_unflatten"}
-INTERNAL |= {"arrivals", "events", "moments", "roundings", "sample"}
-INTERNAL |= {"expectation", "overshoots", "tail_series", "thinned_tails"}
+INTERNAL |= {"arrivals", "expectation", "moments", "overshoots", "roundings", "sample", "tail_series", "thinned_tails"}
 
 # Users are given these, so their constructors are no promise.
 NEVER_MADE = qjax.Fit, qjax.Model, qjax.Optimum, qjax.Simulation, qjax.Solution, qjax.Status, qjax.TimeDistribution
@@ -70,6 +70,7 @@ def public_members(cls):
     ours = [base for base in cls.__mro__ if base.__module__.startswith("qjax")]
     names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
     names &= {*dir(cls), *getattr(cls, "__dataclass_fields__", ())}
+    names -= {"events"} if issubclass(cls, TimeLaw) else set()  # internal there, but public in a `Simulation`
     parameters = set(cls.parameters if issubclass(cls, qjax.Model) else ())
     return sorted(name for name in names - INTERNAL - parameters if not name.startswith("_"))
 

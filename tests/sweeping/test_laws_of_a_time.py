@@ -32,7 +32,9 @@ def test_over_whole_laws(tmp_path):
     laws = [qjax.Uniform(0, 2), qjax.Empirical([1, 2]), qjax.Empirical(SAMPLES), stats.lomax(3), histogram(1, 2, 1)]
     queue = GeneralService(0.5, qjax.Exponential(1), 5)
     swept = qjax.sweep(queue, {"service": laws}, measures=["prob_full"], store=tmp_path / "laws.zarr")
-    assert swept.prob_full.values == pytest.approx([queue.replace(service=x).solve().prob_full for x in laws], rel=1e-13)
+    assert swept.prob_full.values == pytest.approx(
+        [queue.replace(service=x).solve().prob_full for x in laws], rel=1e-13
+    )
     labels = swept.service.values.tolist()
     assert labels[:2] == ["Uniform(low=0.0, high=2.0)", "Empirical(samples=[1.0, 2.0])"]
     assert labels[3] == "scipy.stats.lomax(c=3.0)"
@@ -56,7 +58,7 @@ def test_a_store_resumes_for_the_same_law_alone(make, other, swept, tmp_path):
 
     first = run(make())
     xr.testing.assert_identical(run(make()), first)
-    xr.testing.assert_identical(qjax.(tmp_path / "law.zarr").load(), first)
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "law.zarr").load(), first)
     with pytest.raises(ValueError, match="parameter service"):
         run(other)
 
@@ -74,4 +76,4 @@ def test_a_spec_may_leave_out_a_bound_that_varies(fixed, grid, loads, tmp_path):
     parameters = f'arrival_rate = 0.1\nservice = {{ law = "uniform"{fixed} }}'
     spec.write_text(f'model = "GeneralService"\n[parameters]\n{parameters}\n[grid]\n{grid}')
     main(["run", str(spec), "--out", str(out)])
-    assert qjax.(out).traffic_intensity.values.ravel() == pytest.approx(loads, nan_ok=True)
+    assert xr.open_zarr(out).traffic_intensity.values.ravel() == pytest.approx(loads, nan_ok=True)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from scipy import stats
 
-from qjax.backend.arrays import epsilon, working_dtype, xp
+from qjax.backend.arrays import working_dtype, xp
 from qjax.backend.shapes import Floats, Integers, Lanes
 from qjax.core.distributions.mixed import ByDensity
 from qjax.core.kinds import Kind
@@ -55,9 +55,13 @@ def _functions(source: Any) -> Functions:
     return Functions(source.pdf, source.cdf, source.sf, source.ppf)
 
 
+def _is_scipys_own(family: Any) -> bool:
+    return type(getattr(stats, family.name, None)) is type(family)
+
+
 def _catalogued(source: Any) -> str | None:
     """The call that makes it, if it is one of SciPy's named distributions. Every way to write that gives one text."""
-    if _is_random_variable(source) or type(getattr(stats, source.dist.name, None)) is not type(source.dist):
+    if _is_random_variable(source) or not _is_scipys_own(source.dist):
         return None
     names = [*(source.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = dict(zip(names, source.args, strict=False)) | source.kwds
@@ -170,7 +174,7 @@ class SciPyLaw(ByDensity):
         return first, second, third
 
     def roundings(self) -> float:
-        return 8 + self._survey.error / epsilon(np.zeros((), working_dtype()))
+        return 8 + self._survey.error / float(np.finfo(working_dtype()).eps)
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         result, seed = jax.ShapeDtypeStruct(shape, working_dtype()), jax.random.bits(key, (4,), np.uint32)

@@ -24,6 +24,10 @@ MOST_SAMPLES = 100_000  # each is a term of every sum, in every lane
 MOST_SHOWN = 8  # samples in a repr
 
 
+def _flat(z: Floats) -> Floats:
+    return np.ones_like(z)
+
+
 def _normal(z: Floats) -> Floats:
     return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
 
@@ -34,7 +38,7 @@ def _log_exponential(z: Floats) -> Floats:
 
 # First edges for each density. They leave out less than 1e-30 below, and 1e-70 above, where high powers of a time lie.
 _EDGES: dict[Density, Sequence[float]] = {
-    np.ones_like: (0, 0.5, 1),
+    _flat: (0, 0.5, 1),
     _normal: range(-12, 19, 6),
     _log_exponential: (-72, -56, -40, -28, -16, -8, -2, 1, 5.2),
 }
@@ -98,7 +102,7 @@ class Uniform(_Standardised):
     def _is_smooth(self) -> bool:
         return False
 
-    _density = staticmethod(np.ones_like)
+    _density = staticmethod(_flat)
 
     def _stretch(self) -> Callable[[Integers, Floats], Array]:
         return lambda lane, z: in_lanes(lane, self.high - self.low)[0] * z

@@ -50,13 +50,19 @@ class MixedLaw(TimeLaw):
         """For k = 1, …, `size`, the mean number of events after the kth, and of pairs of them. E[S³] must be finite."""
 
         def find(law: MixedLaw, rate: Lanes, size: int) -> tuple[Series, Series]:
-            lane, weights, loads = law._loads(rate + 0 * stop_gradient(law.moments(rate)[0]), size + 1)
-            _, more_than, beyond = mixed_poisson(Mixture(lane, weights, loads), lane[-1] + 1, size + 1)
-            biased = mixed_poisson(Mixture(lane, weights * loads, loads), lane[-1] + 1, size)[2]  # E[N (N − 1 − size)⁺]
+            all_pairs = stop_gradient(law.moments(rate)[1])
+            lane, weights, loads = law._loads(rate + 0 * all_pairs, size + 1)
+            _, more_than, beyond = mixed_poisson(Mixture(lane, weights, loads), len(all_pairs), size + 1)
+            biased = mixed_poisson(Mixture(lane, weights * loads, loads), len(all_pairs), size)[2]  # E[N (N−1−size)⁺]
             events = sums_from(more_than[1:]) + beyond
-            return events, sums_from(xp.concatenate([events[1:], (biased - size * beyond)[None] / 2]))
+            pairs = sums_from(xp.concatenate([events[1:], (biased - size * beyond)[None] / 2]))
+            return events, pairs + law._marks(xp.abs(stop_gradient(events[0] + pairs[0]) / all_pairs - 1), size)
 
         return self._by_parts(find, rate, size)
+
+    def _marks(self, error: Lanes, size: int) -> Lanes:
+        """0 where rounding explains the `error` of a sum over so many counts, and NaN elsewhere."""
+        return xp.where(error <= MOST_DOUBT * epsilon(error) * (self.roundings() + size**0.5), 0.0, np.nan)
 
     def _by_parts(self, find: Callable[["MixedLaw", Lanes, int], Result], rate: Lanes, size: int) -> Result:
         most = min(TIMES_AT_ONCE // self._nodes(), COUNTS_AT_ONCE // size)
@@ -80,7 +86,7 @@ class MixedLaw(TimeLaw):
     def arrivals(self, rate: Lanes, size: int) -> Tails:
         def find(point: tuple[Self, Lanes]) -> list[Array]:
             exactly, more_than, beyond, error = point[0].events(point[1], size)
-            marks = xp.where(error <= MOST_DOUBT * epsilon(error) * (point[0].roundings() + size**0.5), 0.0, np.nan)
+            marks = point[0]._marks(error, size)
             return [exactly[0] + marks, more_than + marks, beyond + more_than[-1] + marks]
 
         none, more_than, excess = on_host(find, (self, rate), [(), (size,), ()])

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from qjax.backend.arrays import on_numpy
+from qjax.backend.arrays import on_numpy, xp
 from qjax.backend.pointwise import is_traced
 from qjax.core.distributions.arrivals import ArrivalProcess, Source
 from qjax.core.distributions.counts import Deterministic
@@ -49,7 +49,7 @@ def _mean_and_scv(law: TimeLaw) -> tuple[float | None, float | None]:
     if is_traced(law) or law._finite_moments() < 2 or count_points(law) != 1:
         return None, None
     with on_numpy():
-        mean, pairs, _ = (np.asarray(x).item() for x in law.moments(np.ones(())))
+        mean, pairs, _ = (np.asarray(x).item() for x in law.moments(xp.ones(())))
     return mean, max(2 * pairs / mean**2 - 1, _NEARLY_FIXED)
 
 

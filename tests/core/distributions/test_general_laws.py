@@ -91,8 +91,16 @@ def test_gamma_times_give_negative_binomial_counts(law, shape):
     assert close(found.more_than, stats.nbinom.sf(k, shape, shape / (shape + rates)), rel=1e-10, floor=1e-28)
 
 
-def test_a_histogram_is_a_mixture_of_uniform_laws():
-    found = events(stats.rv_histogram(([1, 0, 3], [0.5, 1, 2, 4]), density=False), 3, 30)
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.rv_histogram(([1, 0, 3], [0.5, 1, 2, 4]), density=False),
+        stats.Mixture([stats.Uniform(a=0.5, b=1), stats.Uniform(a=2, b=4)], weights=[0.25, 0.75]),
+    ],
+    ids=["known jumps", "jumps to be found"],
+)
+def test_a_mixture_of_uniform_laws(law):
+    found = events(law, 3, 30)
     first, second = (events(qjax.Uniform(*ends), 3, 30) for ends in [(0.5, 1), (2, 4)])
     assert close(found.exactly, (first.exactly + 3 * second.exactly) / 4, rel=1e-13)
 
