@@ -14,7 +14,7 @@ from qjax.backend.shapes import Flags, Floats, Integers
 NODES = 16  # in a panel; they integrate exp(cx) to the last digit while c times the width is below 20
 CHECKING_NODES = 11  # of Lobatto's rule, of lower degree; it sees a jump next to an edge, and being odd, to the middle
 AGREEMENT = 1e-11  # of the two rules; for a smooth density Gauss's is then exact, with room for a second factor
-NEGLIGIBLE = 1e-24  # a miss that is accepted in any panel, so a probability of 1e-20 still has several digits
+NEGLIGIBLE = 1e-32  # a miss that is accepted in any panel, so a probability of 1e-20 still has twelve digits
 MOST_PANELS = 4096  # that may be halved at once; a density that needs more is noise
 MOST_HALVINGS = 64
 

@@ -92,7 +92,7 @@ def test_each_point_has_its_own_status(engine):
 
 
 def test_a_tail_beyond_the_quadrature_gives_no_answer():
-    assert GeneralService(0.5, qjax.Weibull(1, 0.02), 5).solve().status == Status.NOT_CONVERGED
+    assert GeneralService(0.5, qjax.Weibull(1, 0.005), 5).solve().status == Status.NOT_CONVERGED
     assert GeneralService(0.5, qjax.LogNormal(1, 1e19), 5).wait().status == Status.NOT_CONVERGED
 
 

@@ -21,8 +21,8 @@ TIMES_AT_ONCE = 2**14  # fixed times of all lanes together, so that a block of t
 COUNTS_AT_ONCE = 2**20  # in the result for those lanes
 MOST_DOUBT = 16  # times the roundings that are expected; with a greater error the mixture has missed part of the law
 LEAST_LOAD = 1e-50  # above it, the outlying times hold more events than any that are counted
-WIDEST_ROOT = 2  # of a panel, in √(rate · t): four standard deviations of a Poisson term
-WIDEST_LOG = 2.5  # of a panel in log t, over which exp(−rate · t) is still smooth
+WIDEST_ROOT = 1.5  # of a panel, in √(rate · t): three standard deviations of a Poisson term
+WIDEST_LOG = 2  # of a panel in log t, over which exp(−rate · t) is still smooth
 
 Result = TypeVar("Result")
 TooWide = Callable[[Integers, Floats, Floats], Flags]  # by lane, and the times at the ends, in units of 1 / rate

@@ -91,6 +91,13 @@ def test_gamma_times_give_negative_binomial_counts(law, shape):
     assert close(found.more_than, stats.nbinom.sf(k, shape, shape / (shape + rates)), rel=1e-10, floor=1e-28)
 
 
+@pytest.mark.parametrize(("shape", "rate"), [(1.0277, 1.2509), (1.98066, 2.1991), (5.0596, 6.6417)])
+def test_the_error_holds_where_the_density_and_a_poisson_term_both_fall_steeply(shape, rate):
+    found, chance = events(stats.gamma(shape, scale=1 / shape), rate, 20), mp.mpf(rate) / (mp.mpf(rate) + shape)
+    expected = [mp.binomial(k + mp.mpf(shape) - 1, k) * chance**k * (1 - chance) ** shape for k in range(20)]
+    assert close(found.exactly[:, 0], expected, rel=found.error[0])
+
+
 @pytest.mark.parametrize(
     "law",
     [
