@@ -20,6 +20,7 @@ from qjax.backend.jaxprs.program import ArrayType
 from qjax.backend.shapes import Floats, Scalar
 from qjax.core.distributions.counts import Law
 from qjax.core.kinds import Count, Interval, Padded, bound_for
+from qjax.core.late_parameters import late_names
 from qjax.core.model import FREE_NAMES, Model, rule_fault
 from qjax.core.names import ArgumentError
 from qjax.core.time_measures import times_among
@@ -214,7 +215,7 @@ def with_constants(queue: Model, constants: Mapping[str, object] | None) -> Mode
     if not constants:
         return queue
     for name in constants:
-        if _is_member(type(queue), str(name)) or name in known_measures(queue):
+        if (_is_member(type(queue), str(name)) or vars(queue).get(name) is not None) or name in known_measures(queue):
             raise ValueError(f"the constant {name} has a name that is taken; choose another")
     values = {name: _ANY_NUMBER.convert(name, value) for name, value in constants.items()}
     priced = object.__new__(with_parameters(type(queue), tuple(constants)))._unchecked(vars(queue) | values)
@@ -224,7 +225,9 @@ def with_constants(queue: Model, constants: Mapping[str, object] | None) -> Mode
 
 def _is_member(model: type[Model], name: str) -> bool:
     """Whether a constant cannot have this name. Of a member that came later it can."""
-    return name in model.parameters or (hasattr(model, name) and name not in FREE_NAMES)
+    return name not in late_names(model) and (
+        name in model.parameters or (hasattr(model, name) and name not in FREE_NAMES)
+    )
 
 
 @functools.cache

@@ -15,8 +15,10 @@ from qjax.core.model import Model
 from qjax.core.names import a_kind_of
 from qjax.core.solution import Solution, explanation
 from qjax.core.status import Status
+from qjax.models import MultiServer
 from qjax.rules.system.reading import space_of
 from qjax.rules.table import TooManyStates
+from qjax.simulation.impatient_runs import ImpatientRuns
 from qjax.simulation.replications import Replications, Replicator, Stretch, rounding
 from qjax.simulation.result import UNSETTLED, Measured, Simulation
 from qjax.simulation.sample_paths import BLOCK
@@ -24,7 +26,7 @@ from qjax.simulation.system_runs import SystemRuns
 
 FIRST_EVENTS = 2**16  # in each replication: enough to settle at an ordinary load, in a fraction of a second
 MOST_EVENTS = 2**22  # beyond this the user is asked, since a run takes many seconds
-MOST_SYSTEM_EVENTS = 2**20  # the same, for a System, whose events take longer
+MOST_SYSTEM_EVENTS = 2**20  # the same, for a System or a law of patience, whose events take longer
 EVENTS_LIMIT = 2**38  # keeps the number of blocks within a 32-bit loop counter
 FEWEST_SAMPLES = 40  # independent values of N that a replication must be worth, for its mean to be near normal
 FALSE_ALARMS = 1e-4  # the chance of seeing a drift where there is none
@@ -71,7 +73,10 @@ def simulate(
     else:
         solution = _solved_if_stable(queue)
         varies = not solution.var_in_system <= rounding(float(solution.mean_in_system) ** 2)
-        runs, most_events = Replications(prepared(queue), replications, seed), MOST_EVENTS
+        if isinstance(queue, MultiServer) and queue._has_patience():
+            runs, most_events = ImpatientRuns(queue, replications, seed), MOST_SYSTEM_EVENTS
+        else:
+            runs, most_events = Replications(prepared(queue), replications, seed), MOST_EVENTS
     runs.advance(discarded)
     while True:
         early, late = runs.advance(half), runs.advance(half)

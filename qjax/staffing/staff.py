@@ -3,7 +3,7 @@
 import itertools
 import logging
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -20,6 +20,7 @@ from qjax.core.solution import count_statuses
 from qjax.core.status import Status
 from qjax.models.multi_server.queue import MultiServer
 from qjax.staffing.carry_over import lagged, require_within_limits, staff_in_turn
+from qjax.staffing.patience import Patiences, by_patience
 from qjax.staffing.steady import Demand, Staffed, Targets, staff_steadily
 from qjax.staffing.timing import TIMING, Timing
 from qjax.sweeping.axes import require_untraced
@@ -53,7 +54,7 @@ def staff(
     carry_over: bool = False,
     engine: Engine | None = None,
 ) -> xr.Dataset:
-    """The fewest servers with which each interval reaches a service level, by Erlang C, or by Erlang A with impatience.
+    """The fewest servers with which each interval reaches a service level, by Erlang C, A or B, or M/M/c+G.
 
     Args:
         queue: a `MultiServer`, holding the parameters that are the same in every interval. Its `servers` is ignored.
@@ -95,15 +96,22 @@ def staff(
     )
     design = _read_intervals(queue, points)
     demand, valid = _demand(queue, design)
+    laws = [(rows & valid, patiences) for rows, patiences in by_patience(queue, design)]
     if carry_over:
+        if any(patiences for _, patiences in laws):
+            raise ValueError(
+                "carry_over cannot follow a law of patience through the day; leave it out to staff each interval in "
+                "its steady state, or give an impatience_rate (mean_patience on the command line) instead"
+            )
         if timing.disorder:
             raise ValueError(
                 f"carry-over needs one queue's intervals in order, and {timing.disorder}; sort or split them"
             )
         openings = np.flatnonzero(pd.Index(design.index).isin(timing.openings)).tolist() if timing.openings else []
+        valid &= sum(rows for rows, _ in laws) > 0
         staffed = _carried_over(demand, valid, task, openings, named_engine(engine))
     else:
-        staffed = _each_alone(demand, valid, task.targets, named_engine(engine))
+        staffed = _each_alone(demand, laws, task.targets, named_engine(engine))
     plan = labelled(Plan(queue, design, task, tolerance(None), design.size), task.results(demand, staffed))
     plan["error"].attrs["long_name"] = "estimated relative error of the service level and the occupancy"
     if REASON in design.table:
@@ -210,13 +218,19 @@ def _demand(queue: MultiServer, design: Design) -> tuple[Demand, Flags]:
     return demand, idle | (valid & POSITIVE.holds(demand.arrival_rate) & limits_agree)
 
 
-def _each_alone(demand: Demand, valid: Flags, targets: Targets, engine: Engine) -> Staffed:
-    size, busy = len(valid), valid & (demand.arrival_rate != 0)
-    status = np.where(valid, Status.OK, Status.INVALID)
+def _each_alone(
+    demand: Demand, laws: Sequence[tuple[Flags, Patiences | None]], targets: Targets, engine: Engine
+) -> Staffed:
+    """The `laws` of patience each have the valid intervals in which they hold."""
+    size, idle = len(demand.arrival_rate), demand.arrival_rate == 0
+    status = np.where(idle, Status.OK, Status.INVALID)
     staffed = Staffed(np.zeros(size, int), np.ones(size), np.zeros(size), status, np.zeros(size))
     with np.errstate(over="ignore"), jax.core.eval_context():  # the numbers are plain, even under a caller's jit
-        for column, found in zip(staffed, staff_steadily(demand.rows(busy), targets, engine), strict=True):
-            column[busy] = found
+        for rows, patiences in laws:
+            busy = rows & ~idle & (patiences is None or demand.impatience_rate == 0)
+            found = staff_steadily(demand.rows(busy), patiences and patiences.rows(busy), targets, engine)
+            for column, values in zip(staffed, found, strict=True):
+                column[busy] = values
     return staffed
 
 
@@ -233,7 +247,7 @@ def _carried_over(demand: Demand, valid: Flags, task: _Staffing, openings: list[
     days = []
     for start, stop in itertools.pairwise(sorted({0, *openings, len(valid)})):
         day = demand.rows(slice(start, stop))
-        guess = _each_alone(lagged(day, task.interval), valid[start:stop], task.targets, engine).servers
+        guess = _each_alone(lagged(day, task.interval), [(valid[start:stop], None)], task.targets, engine).servers
         days.append(staff_in_turn(day, task.interval, task.targets, np.minimum(guess, day.most_servers)))
     return Staffed(*map(np.concatenate, zip(*days, strict=True)))
 

@@ -9,12 +9,14 @@ from jax import Array
 
 from qjax.backend.engines import Engine
 from qjax.backend.shapes import Flags, Floats, Integers, Scalar
+from qjax.core.distributions.times import TimeLaw
 from qjax.core.evaluation import at_points
 from qjax.core.kinds import Padded, tolerance
 from qjax.core.solving import solve_tile
 from qjax.core.status import Status
 from qjax.models.multi_server.integrals import MOST_IMPATIENCE, erlang_shares
 from qjax.models.multi_server.queue import MultiServer
+from qjax.staffing.patience import Patiences
 
 MOST_SERVERS = 10_000_000  # as in MultiServer
 CAP_ROUNDING = 1e-10  # relative; an occupancy is known to the default tolerance
@@ -92,12 +94,13 @@ def fewest(
     return holds
 
 
-def staff_steadily(demand: Demand, targets: Targets, engine: Engine) -> Staffed:
-    """For intervals that all have arrivals, and parameters in range."""
+def staff_steadily(demand: Demand, patiences: Patiences | None, targets: Targets, engine: Engine) -> Staffed:
+    """For intervals that all have arrivals, and parameters in range. The first guess ignores any law of patience."""
     target = targets.service_level
     load, high = np.minimum(demand.load, MOST_SERVERS / target + 1), demand.most_servers
     patient = (demand.impatience_rate == 0) & np.isinf(demand.places(high))
-    low = np.where(patient, np.floor(load) + 1, np.maximum(np.floor(load * target), 1)).astype(int)
+    least = np.maximum(np.floor(load * target), 1).astype(int)
+    low = np.where(patient, np.floor(load) + 1, least).astype(int)
     level, occupancy, error = np.full((3, len(load)), np.nan)
     failed = np.zeros(len(load), bool)
 
@@ -105,14 +108,17 @@ def staff_steadily(demand: Demand, targets: Targets, engine: Engine) -> Staffed:
         return targets.met_by(*_by_integrals(demand.rows(rows), servers, ROUGH_NODES))
 
     def meets(rows: Integers, servers: Integers) -> Flags:
-        found = _levels(demand.rows(rows), servers, engine)
+        if patiences is None:
+            found = _levels(demand.rows(rows), servers, engine)
+        else:
+            found = _by_the_model(demand.rows(rows), servers, engine, patiences.rows(rows).prepared())
         met = targets.met_by(found[0], found[1])
         level[rows[met]], occupancy[rows[met]], error[rows[met]] = found[:, met]  # the last to meet it is the least
         failed[rows] |= np.isnan(found[0])
         return met
 
     guess = fewest(roughly_meets, load.astype(int) + 1, low, high, np.sqrt(load).astype(int) + 1)
-    servers = fewest(meets, guess, low, high)
+    servers = fewest(meets, guess, low if patiences is None else least, high)
     status = np.select([failed, servers > high], [Status.NOT_CONVERGED, Status.INFEASIBLE], Status.OK)
     return Staffed(servers, level, occupancy, status, error)
 
@@ -136,18 +142,22 @@ def _levels(demand: Demand, servers: Integers, engine: Engine) -> Floats:
     limited, tol = (places > 0) & np.isfinite(places), tolerance(None)
     abrupt = demand.impatience_rate > MOST_IMPATIENCE * servers * demand.service_rate
     if (left := ~(found[2] <= tol) | limited | abrupt).any():
-        reals = {
-            name: x[left].astype(tol.dtype) for name, x in demand._asdict().items() if name.endswith(("rate", "wait"))
-        }
-        counts = {"servers": servers[left], "waiting_room": places[left]}
-        padded = {name: Padded(x.astype(tol.dtype), MOST_SERVERS) for name, x in counts.items()}
-        found[:, left] = at_points(_Recursion(), MultiServer(1, 1, 1)._unchecked(reals | padded), tol, engine).results
+        found[:, left] = _by_the_model(demand.rows(left), servers[left], engine)
     return found
+
+
+def _by_the_model(demand: Demand, servers: Integers, engine: Engine, patience: TimeLaw | None = None) -> Floats:
+    tol = tolerance(None)
+    reals = {name: x.astype(tol.dtype) for name, x in demand._asdict().items() if name.endswith(("rate", "wait"))}
+    counts = {"servers": servers, "waiting_room": demand.places(servers)}
+    padded = {name: Padded(x.astype(tol.dtype), MOST_SERVERS) for name, x in counts.items()}
+    queue = MultiServer(1, 1, 1)._unchecked(reals | padded | {"patience": patience})
+    return np.array(at_points(_Recursion(), queue, tol, engine).results)
 
 
 @dataclass(frozen=True)
 class _Recursion:
-    """The work of `_levels` on a tile of MultiServer."""
+    """The work of `_by_the_model` on a tile of MultiServer."""
 
     def __call__(self, tile: Any, tol: Scalar) -> tuple[list[Array], None]:
         solution = solve_tile(tile, tol, "recursion", ("service_level", "utilization"))

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from qjax.core.late_parameters import unused_names
 from qjax.core.model import Model
 from qjax.io.errors import at, holding_notes, tell
 from qjax.io.read.meanings import how_to_map
@@ -26,7 +27,7 @@ def read_table(
     """A table of scenarios, and by path its columns of parameters and constants. `given` has the other values."""
     with at(file := file.expanduser()), holding_notes():
         table = UsersTable.read(
-            file, with_parameters(model, tuple(constants)) if constants else model, options, staffing
+            file, with_parameters(model, tuple(constants)) if constants else model, options, staffing, given
         )
         points = table.beside(set(_paths(given)))
         varied = {str(name): points[name] for name in points if name not in points.attrs[CARRIED]}
@@ -36,7 +37,7 @@ def read_table(
 
 def tell_defaults(queue: Model, set_paths: Collection[str], measures: Collection[str] | None = None) -> None:
     """Name the defaults that the results rest on, lest a column that was meant for one has been carried through."""
-    unset = queue.parameters.keys() - {path.partition(".")[0] for path in set_paths}
+    unset = queue.parameters.keys() - {path.partition(".")[0] for path in set_paths} - {*unused_names(queue)}
     if measures is not None and "service_level" not in measures and "service_level" in queue.measures:
         unset -= {"target_wait"}
     if {"capacity", "waiting_room"} <= queue.parameters.keys():  # they are two ways to say one thing

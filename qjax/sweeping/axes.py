@@ -121,7 +121,7 @@ def _listed_axis(queue: Model, path: str, values: Iterable[object], strict: bool
         text = value if isinstance(value, str) else spelled(value)
         if text not in seen:
             try:
-                settings.append(kind.convert(path, value))
+                settings.append(queue.parameters.get(path, kind).convert(path, value))
                 label = text if isinstance(kind, Choice) else spelled(settings[-1])
                 seen[text] = label, len(settings) - 1
             except ValueError:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from qjax._version import __version__
+from qjax.core.late_parameters import unused_names
 from qjax.core.model import Model
 from qjax.core.status import Status
 from qjax.models.multi_server.queue import MultiServer
@@ -41,7 +42,8 @@ class Outline(NamedTuple):
 
 def goes_unsaid(queue: Model, path: str) -> bool:
     """Whether it is a parameter that is left out, and that the first stores did not know. They are the same sweeps."""
-    return isinstance(queue, MultiServer) and path == "waiting_room" and vars(queue)[path] is None
+    no_room = isinstance(queue, MultiServer) and path == "waiting_room" and vars(queue)[path] is None
+    return no_room or path in unused_names(queue)
 
 
 def fixed_parameters(queue: Model, varied: set[str]) -> dict[str, object]:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from qjax.backend.pointwise import is_traced
+from qjax.core.late_parameters import without_late
 from qjax.core.model import Model
 from qjax.rules.watch import is_installed, package_of
 
@@ -138,7 +139,8 @@ def _digest(data: bytes) -> str:
 
 def _members(cls: type) -> tuple[tuple[str, object], ...]:
     """What a class defines, without what Python notes about it."""
-    members = sorted(vars(cls).items())
+    declared = {"parameters": without_late(cls.parameters)} if issubclass(cls, Model) else {}
+    members = sorted((vars(cls) | declared).items())
     return tuple(x for x in members if isinstance(x[1], FunctionType) or not x[0].startswith(("__", "_abc_")))
 
 

@@ -11,6 +11,7 @@ from fractions import Fraction
 from qjax.core.distributions.phased_kinds import LawOfPhases
 from qjax.core.distributions.times import LawOfTimes
 from qjax.core.kinds import Interval, Kind
+from qjax.core.late_parameters import unused_names
 from qjax.core.model import Model
 from qjax.io.read.numerals import ClockForm
 from qjax.io.read.units import PER_INTERVAL, Dimension, Unit, find_simple_unit
@@ -75,11 +76,15 @@ class Field:
 
 
 class Vocabulary:
-    """The headers that name a model's parameters."""
+    """The headers that name a model's parameters. A late one counts only if the queue has it, or it is `given`.
 
-    def __init__(self, model: Model | type[Model]) -> None:
+    So `Patience` is the mean of an exponential time, unless a law of patience has been named.
+    """
+
+    def __init__(self, model: Model | type[Model], given: Collection[str] = ()) -> None:
         cls = type(model) if isinstance(model, Model) else model
-        self.fields = {field.path: field for field in fields_of(model)}
+        unused = set(unused_names(model)) - {path.partition(".")[0] for path in given}
+        self.fields = {field.path: field for field in fields_of(model) if field.path.partition(".")[0] not in unused}
         self.mean_times = mean_times(cls)
         self.defaulted = {name for name, parameter in cls.parameters.items() if not parameter.required}
         # A table that has always carried a column of this name beside a capacity must go on doing so.

@@ -38,7 +38,7 @@ _OF_HANDLING = re.compile("aht|handl", re.IGNORECASE)
 _OF_A_STAY = re.compile("los|stay|treatment|consultation", re.IGNORECASE)
 
 # Any other default is a source of its parameter, and comes before a word of the trade.
-_OFF_BY_DEFAULT = {"target_wait", "impatience_rate", "capacity", "waiting_room"}
+_OFF_BY_DEFAULT = {"target_wait", "impatience_rate", "capacity", "waiting_room", "patience"}
 
 
 def read_points(
@@ -110,9 +110,14 @@ class UsersTable:
 
     @classmethod
     def read(
-        cls, path: Path, model: Model | type[Model], options: TableOptions, staffing: bool = False
+        cls,
+        path: Path,
+        model: Model | type[Model],
+        options: TableOptions,
+        staffing: bool = False,
+        given: Collection[str] = (),
     ) -> "UsersTable":
-        meanings = Meanings(Vocabulary(model), options)
+        meanings = Meanings(Vocabulary(model, given), options)
         sheet = find_sheet(path, meanings)
         stated = meanings.stated(sheet)
         implied = meanings.implied(sheet, stated)

@@ -95,7 +95,7 @@ class TypedValues:
 
 def in_own_words(model: type[Model], values: Mapping[str, object], kept: Collection[str] = ()) -> dict[str, object]:
     """With a name such as `aht` or `agents` replaced by the model's own, unless that is given too or it is `kept`."""
-    vocabulary = Vocabulary(model)
+    vocabulary = Vocabulary(model, [name for name, value in values.items() if _is_of_a_law(value)])
     known, renamed = set(map(plain_name, [*vocabulary.fields, *vocabulary.mean_times, *kept])), dict[str, object]()
     for name, value in values.items():
         field = None if plain_name(name) in known or "." in name else TradeWords(vocabulary).field(name)
@@ -107,6 +107,13 @@ def in_own_words(model: type[Model], values: Mapping[str, object], kept: Collect
             name = own
         renamed[name] = value
     return renamed
+
+
+def _is_of_a_law(value: object) -> bool:
+    """Whether it is a law, some of a law's numbers or a list of laws, and not a number, a list of them or a range."""
+    return any(
+        isinstance(x, dict) and x.keys().isdisjoint(_ENDS) for x in (value if isinstance(value, list) else [value])
+    )
 
 
 def _as_a_rate(name: str, count: Field, value: object) -> Field:

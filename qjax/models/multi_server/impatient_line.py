@@ -97,7 +97,9 @@ def _pmf(queue: Impatient, blank: Series) -> list[Series]:
 
     (wait, error), free = integrated(queue, read), while_free(queue)
     lengths = range(_reach(stop_gradient(wait), longest) + 1)
-    line = xp.stack([wait.panels.total(wait.density * wait.line.probability(xp.full(1, 1.0 * k))) for k in paced(lengths)])
+    line = xp.stack(
+        [wait.panels.total(wait.density * wait.line.probability(xp.full(1, 1.0 * k))) for k in paced(lengths)]
+    )
     k = np.nan_to_num(n - queue.c, nan=-1).astype(int)
     waiting = xp.where((k >= 0) & (k < len(line)), line[np.clip(k, 0, len(line) - 1), np.arange(len(error))], 0.0)
     some_free, all_busy = free_or_busy(queue, wait, free)

@@ -135,4 +135,4 @@ def _rounding(queue: Impatient, wait: OfferedWait) -> Lanes:
     """A rounding of φ′ tilts the density, over as many services as fit in its standard deviation."""
     panels, v = wait.panels, wait.panels.nodes
     deviation = np.sqrt(np.abs(panels.total(wait.density * (v - panels.total(wait.density * v)) ** 2)))
-    return epsilon(deviation) * (32 + 2 * queue.c * queue.μ * deviation) + 0 * queue.patience.roundings()
+    return epsilon(deviation) * (32 + 2 * queue.c * queue.μ * deviation)

@@ -8,7 +8,6 @@ import numpy as np
 
 from qjax.backend.arrays import matters, stop_gradient, xp
 from qjax.backend.shapes import Integers, Real, Series
-from qjax.core.distributions.from_scipy import SciPyLaw
 from qjax.core.distributions.general import Empirical, LogNormal, Uniform, Weibull
 from qjax.core.distributions.times import Exponential, FixedTime, Gamma, PhasedLaw, TimeLaw, phases_of
 from qjax.core.distributions.two_moments import TwoMoments, stages_of
@@ -37,7 +36,14 @@ class Patience(NamedTuple):
 
 @functools.singledispatch
 def patience_of(law: TimeLaw) -> Patience:
-    raise TypeError(f"a patience must be one of qjax's laws or a distribution of scipy.stats, not {law!r}")
+    """The kinks of one from SciPy are the ends of its support. Any others are found by halving the panels."""
+    from qjax.core.distributions.from_scipy import SciPyLaw  # it brings in scipy.stats
+
+    if not isinstance(law, SciPyLaw):
+        raise TypeError(f"a patience must be one of qjax's laws or a distribution of scipy.stats, not {law!r}")
+    source, ends = law.distribution.source, np.array([law.least(), law.most()])
+    sf, kinks = source.sf if hasattr(source, "sf") else source.ccdf, ends[(ends > 0) & (ends < np.inf), None]
+    return Patience(lambda t, _: BothTails(sf(t), source.cdf(t)), kinks, ends[1], singular=True)
 
 
 def _by_hazard(hazard: AtNodes) -> BothTails:
@@ -140,12 +146,3 @@ def _two_moments(law: TwoMoments) -> Patience:
         return BothTails(*(xp.where(sure > 1, *pair) for pair in pairs))
 
     return Patience(tails)
-
-
-@patience_of.register
-def _from_scipy(law: SciPyLaw) -> Patience:
-    """Its kinks are the ends of its support. Any others are found by halving the panels that hold them."""
-    source = law.distribution.source
-    ends = np.array(source.support(), float)
-    kinks = ends[(ends > 0) & (ends < np.inf), None]
-    return Patience(lambda t, _: BothTails(source.sf(t), source.cdf(t)), kinks, ends[1], singular=True)

@@ -12,8 +12,9 @@ from qjax.backend.derivatives import by_forward_jacobian
 from qjax.backend.loops import iterate
 from qjax.backend.shapes import Lanes, Mask, Series
 from qjax.core.customer_times import CustomerTime
-from qjax.core.distributions.times import TimeLaw, Times
+from qjax.core.distributions.times import Times
 from qjax.core.kinds import Count, Interval, Kind, Padded, PositiveRate, Rate
+from qjax.core.late_parameters import declare_with_late_last, late, late_names
 from qjax.core.measures import COMMON_MEASURES, Estimate, with_customer_measures
 from qjax.core.record import about
 from qjax.core.solvable import declares_method
@@ -63,7 +64,7 @@ class MultiServer(Evolving):
     impatience_rate: Rate = about("θ", "each waiting customer gives up", default=0.0)
     target_wait: Annotated[Any, Interval(0)] = about("t", "the wait that service_level allows", default=0.0)
     waiting_room: Room = about("", "places for those who wait, instead of a capacity", default=None)
-    patience: Times = about("", "how long a customer will wait, instead of an impatience_rate", default=None)
+    patience: Times = late("how long a customer will wait, instead of an impatience_rate")
 
     _compiles_in = 1.4
     methods = ("recursion",)
@@ -83,6 +84,9 @@ class MultiServer(Evolving):
         "block_rate": "customers per unit time who find the system full",
     }
 
+    def __init_subclass__(cls) -> None:
+        declare_with_late_last(cls, super().__init_subclass__)
+
     def _check(self) -> None:
         super()._check()
         if self.capacity is not None and self.waiting_room is not None:
@@ -95,8 +99,8 @@ class MultiServer(Evolving):
             raise ValueError("patience and impatience_rate both say when customers give up; give only one")
 
     def _has_patience(self) -> bool:
-        """A user's subclass may have a parameter of its own by that name."""
-        return isinstance(self.patience, TimeLaw) and self.parameters["patience"] is MultiServer.parameters["patience"]
+        """A user's subclass may have its own use for the name."""
+        return vars(self).get("patience") is not None and "patience" in late_names(self)
 
     def _places(self) -> Lanes:
         """How many can wait."""
@@ -106,7 +110,9 @@ class MultiServer(Evolving):
 
     def _in_range(self) -> Mask:
         holds = super()._in_range() & (self._places() >= 0) & (self.capacity is None or self.waiting_room is None)
-        return holds & (self.impatience_rate == 0) if self._has_patience() else holds
+        if not self._has_patience():
+            return holds
+        return holds & (self.impatience_rate == 0) & xp.isfinite(self.patience.roundings())
 
     def _load(self) -> Lanes:
         return self.arrival_rate / self.service_rate / self.servers.value
