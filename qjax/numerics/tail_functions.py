@@ -9,11 +9,12 @@ from scipy import special
 
 from qjax.backend.arrays import product, stop_gradient, xp
 from qjax.backend.derivatives import differentiated_by, unless_differentiated
-from qjax.backend.loops import count_down
+from qjax.backend.loops import count_down, only
 from qjax.backend.shapes import Series, Squares
 from qjax.numerics.special import STIRLING_FROM, log_gamma, stirling_remainder
 
 FEWEST_TERMS, TERMS_BY_DEVIATION = 60, 9  # of the gamma law's series and fraction, for every digit where they meet
+MOST_SHAPE = 1e8  # of a gamma law that has slopes; it takes 90,000 terms
 POISSON_TERMS = 19  # of a Poisson law with a mean below 1; 1/19! is below rounding
 
 
@@ -53,7 +54,7 @@ def gamma_tails(shape: Array, x: Array) -> BothTails:
 
 def _summed_gamma_tails(point: tuple[Array, Array]) -> BothTails:
     """The power series within the bulk, and Legendre's continued fraction past it. Both are taken from the far end."""
-    a, x = point
+    a, x = only(point[0] <= MOST_SHAPE, point[0]), point[1]
     in_bulk = x < a + 2
 
     def step(n: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -185,6 +185,24 @@ def test_slopes_in_samples_and_in_phases():
     assert_slopes(lost, {"a": 0.9, "b": 0.0})
 
 
+def test_the_slope_towards_a_brief_phase_that_has_no_weight():
+    def lost(point):
+        law = qjax.PhaseType(jax.numpy.array([1 - point["weight"], point["weight"]]), [[-1, 0], [0, -1e4]])
+        return CENTRE.replace(patience=law).solve(engine="direct").abandon_rate
+
+    assert_slopes(lost, {"weight": 0.0})
+
+
+@pytest.mark.parametrize(("law", "narrow", "too_narrow"), [(qjax.LogNormal, 1e-16, 1e-30), (qjax.Weibull, 1e8, 1e15)])
+def test_a_law_that_is_nearly_fixed_has_the_right_slope_or_none(law, narrow, too_narrow):
+    def slope(law):
+        return jax.grad(lambda mean: CENTRE.replace(patience=law(mean)).solve(engine="direct").abandon_rate)(1.0)
+
+    assert slope(lambda mean: law(mean, narrow)) == pytest.approx(float(slope(qjax.Deterministic)), rel=1e-6)
+    assert CENTRE.replace(patience=law(1, too_narrow)).solve().status == Status.NOT_CONVERGED
+    assert np.isnan(slope(lambda mean: qjax.Gamma(mean, 1e15)))
+
+
 def test_slopes_at_no_target_wait():
     queue = CENTRE.replace(patience=qjax.Gamma(1, 2))
     assert_slopes(

@@ -51,7 +51,15 @@ def test_deterministic_service_with_balking():
 
 
 @pytest.mark.parametrize("capacity", [None, 8])
-def test_erlang_a(capacity):
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        ({"impatience_rate": 0.8}, ciw.dists.Exponential(0.8)),
+        ({"patience": qjax.Uniform(0.2, 1.5)}, ciw.dists.Uniform(0.2, 1.5)),
+    ],
+    ids=["exponential", "uniform"],
+)
+def test_customers_who_give_up(capacity, ours, theirs):
     def measure(records):
         joined = [record for record in records if record.record_type != "rejection"]
         served = [record for record in joined if record.record_type == "service"]
@@ -68,6 +76,6 @@ def test_erlang_a(capacity):
         service_distributions=ciw.dists.Exponential(1),
         number_of_servers=5,
         queue_capacities=capacity - 5 if capacity else float("inf"),
-        reneging_time_distributions=ciw.dists.Exponential(0.8),
+        reneging_time_distributions=theirs,
     )
-    assert_agrees(MultiServer(5.5, 1, 5, capacity, 0.8, 0.3), [measure(records) for records in runs])
+    assert_agrees(MultiServer(5.5, 1, 5, capacity, target_wait=0.3, **ours), [measure(records) for records in runs])

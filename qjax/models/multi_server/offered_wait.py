@@ -30,7 +30,7 @@ from qjax.numerics.chebyshev_panels import AtNodes, Mesh, Panels, in_all, roughn
 NOISE = 16 * np.finfo(float).eps  # what rounding alone may leave in the last coefficients of a law's tail
 AIM = 16 * NOISE  # for the relative error that one panel adds to an integral
 RUNGS = 40  # of the first mesh, each 4 times the last; so a wait may span 10²⁴ events
-RUNGS_TOWARDS_ZERO = 16  # for a singular law; what is left below them is too short to matter
+RUNGS_TOWARDS_ZERO = 16  # for a broken power of t, or a brief phase; what is left below them is too short to matter
 MOST_ROUNDS = 60  # of halving; by then a panel has no number inside it
 MOST_HALVED = 4096  # panels that halving may add in a lane
 
@@ -94,7 +94,8 @@ def integrated(
 def _first_mesh(queue: Impatient, patience: Patience, edge: Floats, margin: Floats) -> Mesh:
     """A ladder of times, up to where the density must have underflowed, given that φ′ only falls."""
     λ, μ, c = stop_gradient(queue[:3])
-    rungs = 4.0 ** np.arange(1 - RUNGS_TOWARDS_ZERO * patience.singular, RUNGS + 1)[:, None] / (λ + c * μ)
+    graded = patience.singular or not len(patience.kinks)  # halving would miss a phase that shows only in the slopes
+    rungs = 4.0 ** np.arange(1 - RUNGS_TOWARDS_ZERO * graded, RUNGS + 1)[:, None] / (λ + c * μ)
     mesh = Mesh.of(np.vstack([0 * λ, edge + 0 * λ, rungs]), stop_gradient(patience.kinks))
     stays = stop_gradient(patience.tails(mesh.edges[None, :-1], mesh.pieces).above[0])
     fall = np.cumsum(np.maximum(c * μ - λ * stays, 0) * np.diff(mesh.edges, axis=0), axis=0)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.backend.arrays import matters, stop_gradient, xp
+from qjax.backend.loops import only
 from qjax.backend.shapes import Integers, Real, Series
 from qjax.core.distributions.general import Empirical, LogNormal, Uniform, Weibull
 from qjax.core.distributions.times import Exponential, FixedTime, Gamma, PhasedLaw, TimeLaw, phases_of
@@ -16,6 +17,7 @@ from qjax.numerics.special import log_gamma
 from qjax.numerics.tail_functions import BothTails, gamma_tails, normal_tails, phase_tails
 
 MOST_HAZARD = 1000.0  # e to minus this power is 0; a hazard that overflowed would make its slopes NaN
+LEAST_SPREAD = 1e-9  # of log S; across a narrower law the rounding of the nodes would spoil the slopes
 
 
 class Patience(NamedTuple):
@@ -104,7 +106,9 @@ def _exponential(law: Exponential) -> Patience:
 @patience_of.register
 def _weibull(law: Weibull) -> Patience:
     def tails(t: AtNodes) -> BothTails:
-        log_hazard = law.shape * (xp.log(t / law.mean) + log_gamma(1 + 1 / law.shape))
+        log_hazard = only(law.shape * LEAST_SPREAD <= 1, law.shape) * (
+            xp.log(t / law.mean) + log_gamma(1 + 1 / law.shape)
+        )
         return _by_hazard(xp.exp(xp.minimum(log_hazard, np.log(MOST_HAZARD))))
 
     return _singular(tails)
@@ -112,7 +116,7 @@ def _weibull(law: Weibull) -> Patience:
 
 @patience_of.register
 def _log_normal(law: LogNormal) -> Patience:
-    variance = xp.log1p(law.scv)
+    variance = only(law.scv >= LEAST_SPREAD**2, xp.log1p(law.scv))
     return _singular(lambda t: normal_tails((xp.log(t / law.mean) + variance / 2) / xp.sqrt(variance)))
 
 

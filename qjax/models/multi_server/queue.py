@@ -206,7 +206,7 @@ class MultiServer(Evolving):
 
     def _reason(self, method: str, error: float, remark: Remark) -> str:
         if self._has_patience() and not math.isfinite(error):
-            return "the quadrature cannot resolve this patience: its tail is too long, or its cdf too rough"
+            return "the quadrature cannot resolve this patience: it is too long, too rough, or all but Deterministic"
         return super()._reason(method, error, remark)
 
     def _pmf(self, size: int) -> Series:
