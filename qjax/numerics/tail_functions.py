@@ -14,7 +14,7 @@ from qjax.backend.shapes import Series, Squares
 from qjax.numerics.special import STIRLING_FROM, log_gamma, stirling_remainder
 
 FEWEST_TERMS, TERMS_BY_DEVIATION = 60, 9  # of the gamma law's series and fraction, for every digit where they meet
-MOST_SHAPE = 1e8  # of a gamma law that has slopes; it takes 90,000 terms
+MOST_SHAPE = 1e8  # of a gamma law, whose slopes then take 90,000 terms; past it the tails are NaN
 POISSON_TERMS = 19  # of a Poisson law with a mean below 1; 1/19! is below rounding
 
 
@@ -47,6 +47,7 @@ def log_poisson_ratio(k: Array, mean: Array) -> Array:
 
 def gamma_tails(shape: Array, x: Array) -> BothTails:
     """For a scale of 1, and x above 0. SciPy has no slope in the shape, so slopes come from the sums themselves."""
+    shape = only(shape <= MOST_SHAPE, shape)
     return unless_differentiated(
         lambda point: BothTails(special.gammaincc(*point), special.gammainc(*point)), _summed_gamma_tails, (shape, x)
     )
@@ -54,7 +55,7 @@ def gamma_tails(shape: Array, x: Array) -> BothTails:
 
 def _summed_gamma_tails(point: tuple[Array, Array]) -> BothTails:
     """The power series within the bulk, and Legendre's continued fraction past it. Both are taken from the far end."""
-    a, x = only(point[0] <= MOST_SHAPE, point[0]), point[1]
+    a, x = point
     in_bulk = x < a + 2
 
     def step(n: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -200,7 +200,7 @@ def test_a_law_that_is_nearly_fixed_has_the_right_slope_or_none(law, narrow, too
 
     assert slope(lambda mean: law(mean, narrow)) == pytest.approx(float(slope(qjax.Deterministic)), rel=1e-6)
     assert CENTRE.replace(patience=law(1, too_narrow)).solve().status == Status.NOT_CONVERGED
-    assert np.isnan(slope(lambda mean: qjax.Gamma(mean, 1e15)))
+    assert CENTRE.replace(patience=qjax.Gamma(1, 1e15)).solve().status == Status.NOT_CONVERGED
 
 
 def test_slopes_at_no_target_wait():

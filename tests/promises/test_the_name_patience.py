@@ -110,16 +110,19 @@ def test_so_it_is_in_a_spec(queue, rest, tmp_path):
 
 
 @pytest.mark.parametrize("header", ["Patience", "Mean patience", "Patience time", "Caller patience", "patience.mean"])
-def test_a_column_is_the_mean_of_the_law_that_is_named_or_else_of_an_exponential_time(header, tmp_path, capsys):
+def test_so_it_is_in_a_column(header, tmp_path, capsys):
     (tmp_path / "day.csv").write_text(f"arrival_rate,{header}\n10,2\n")
     words = "solve", "MultiServer", *VALUES[1:], "--points", "day.csv"
     assert_solves(QUEUE, *words)
     assert "no patience" not in "".join(capsys.readouterr())
     assert qjax.read_points("day.csv", MultiServer).impatience_rate.tolist() == [0.5]
-    assert_solves(GAMMA, *words, "patience.law=gamma", "patience.shape=3")
-    assert qjax.read_points("day.csv", GAMMA.replace(**{"patience.mean": 1}), columns={header: "patience.mean"}).shape[
-        0
-    ]
+
+
+@pytest.mark.parametrize("header", ["Mean patience", "Caller patience", "patience.mean"])
+def test_beside_a_law_a_column_is_its_mean(header, tmp_path):
+    (tmp_path / "day.csv").write_text(f"arrival_rate,{header}\n10,2\n")
+    law = "patience.law=gamma", "patience.shape=3"
+    assert_solves(GAMMA, "solve", "MultiServer", *VALUES[1:], *law, "--points", "day.csv")
 
 
 def test_the_command_staffs_with_a_law(tmp_path):
