@@ -1,7 +1,7 @@
 """Optional parameters that a built-in model gained after a release, when users' programs may have had the name.
 
-Until one is given a value it is as if it were not there: results and stores do not mention it, and a table, a constant or
-a subclass may have its own use for the name.
+Until one is given a value it is as if it were not there: results and stores do not mention it, and a table, a constant
+or a subclass may have its own use for the name.
 """
 
 from collections.abc import Callable
@@ -34,7 +34,7 @@ def without_late(parameters: dict[str, Parameter]) -> dict[str, Parameter]:
 
 
 def declare_with_late_last(cls: type[Record], declare: Callable[[], None]) -> None:
-    """`declare` a subclass's parameters, so that they keep their places. A late one gives way to a member of its name."""
+    """`declare` a subclass's parameters, which keep their places. A late one gives way to a member of its name."""
     inherited, arguments = {name: cls.parameters[name] for name in late_names(cls)}, cls.__signature__.parameters
     cls.parameters = without_late(cls.parameters)
     declare()

@@ -34,7 +34,7 @@ _cumsum = dual.linear(np.cumsum)  # unlike a sum in pairs, it is not changed by 
 
 
 def _applied(matrix: Floats, values: AtNodes) -> AtNodes:
-    return product(matrix[:, :, None, None], values[:, None])[:, 0]
+    return product(xp.asarray(matrix)[:, :, None, None], values[:, None])[:, 0]
 
 
 def sums_before(terms: Series) -> Series:
@@ -149,12 +149,12 @@ class Mesh(NamedTuple):
     @property
     def pieces(self) -> Integers:
         """For each panel, how many kinks come before it."""
-        return np.cumsum(self.is_kink, axis=0)[:-1]
+        return np.cumsum(self.is_kink.astype(int), axis=0)[:-1]
 
     def panels(self, kinks: Series) -> Panels:
         """The edges that are `kinks` move with them, and so give an integral its slopes."""
         if not len(kinks):
-            return Panels(self.edges)
+            return Panels(xp.asarray(self.edges))
         return Panels(xp.where(self.is_kink, picked(kinks, np.cumsum(self.is_kink, axis=0) - 1), self.edges))
 
     def up_to(self, end: Floats) -> "Mesh":
@@ -170,4 +170,4 @@ class Mesh(NamedTuple):
         """They come before any equal edge, so that a kink at 0 has a panel on each side."""
         edges, is_kink = np.concatenate([more, self.edges]), np.concatenate([np.zeros(more.shape, bool), self.is_kink])
         order = np.argsort(edges, axis=0, kind="stable")
-        return Mesh(picked(edges, order), picked(is_kink, order))
+        return Mesh(np.take_along_axis(edges, order, 0), np.take_along_axis(is_kink, order, 0))

@@ -99,9 +99,7 @@ def _tail(law: Surveyed, density: Density) -> tuple[float, Floats]:
         return FAR, np.zeros(4)
     earlier, power = -np.log(heights[count - 2 : count] / heights[count - 3 : count - 1]) / (STEP / 2)
     orders, end = np.arange(4), z[count - 1]
-    tails = np.where(
-        power - orders > SAME_POWER, heights[count - 1] * law.time(end) ** orders / (power - orders), np.inf
-    )
+    tails = np.where(power - orders > SAME_POWER, heights[count - 1] * law.time(end) ** orders / (power - orders), np.inf)
     if abs(power - earlier) <= SAME_POWER or power < earlier:  # a tail that grows heavier has no more moments
         return end, tails
     return end + STEP / 2 * (count < len(z)), np.full(4, np.nan) if count == len(z) else np.zeros(4)

@@ -10,7 +10,7 @@ from scipy import special
 from qjax.backend.arrays import product, stop_gradient, xp
 from qjax.backend.derivatives import differentiated_by, unless_differentiated
 from qjax.backend.loops import count_down, only
-from qjax.backend.shapes import Series, Squares
+from qjax.backend.shapes import Real, Series, Squares
 from qjax.numerics.special import STIRLING_FROM, log_gamma, stirling_remainder
 
 FEWEST_TERMS, TERMS_BY_DEVIATION = 60, 9  # of the gamma law's series and fraction, for every digit where they meet
@@ -25,7 +25,11 @@ class BothTails(NamedTuple):
     below: Array
 
 
-@differentiated_by(lambda z, _, change: xp.exp(-z * z / 2) / math.sqrt(2 * math.pi) * change)
+def _slope_of_normal_cdf(z: Array, _: Array, change: Array) -> Array:
+    return xp.exp(-z * z / 2) / math.sqrt(2 * math.pi) * change
+
+
+@differentiated_by(_slope_of_normal_cdf)
 def _normal_cdf(z: Array) -> Array:
     return special.ndtr(z)
 
@@ -74,14 +78,14 @@ def phase_tails(initial: Series, rates: Squares, exits: Series, t: Series) -> Bo
     number of whole steps then calls for one of the repeated squares of a step.
     """
     size = len(exits) + 1
-    identity = np.eye(size)[:, :, None]
+    identity = xp.eye(size)[:, :, None]
     moves = xp.concatenate([rates, exits[:, None]], axis=1)
     moves = xp.concatenate([moves, xp.zeros_like(moves[:1])])
     leaving = xp.sum(moves, axis=1)
     pace = 2 * xp.max(leaving, axis=0)  # so that no probability of staying is a small difference
     jump = (moves + identity * (pace - leaving)) / pace
 
-    def within_a_step(start: Array, share: Array) -> Array:
+    def within_a_step(start: Array, share: Real) -> Array:
         """Rows of laws, after their `share` of a step. A path through every phase must be among the terms."""
         terms = [start]
         for k in range(1, POISSON_TERMS + size):

@@ -8,6 +8,7 @@ import heapq
 import math
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
@@ -98,7 +99,9 @@ class ImpatientRuns(Replicator):
     def advance(self, blocks: int) -> Stretch:
         parts = [min(PART, blocks * BLOCK - done) for done in range(0, blocks * BLOCK, PART)] or [0]
         found = [[run.advance(*self._draws(events)) for events in parts] for run in self.runs]
-        totals = {name: np.array([sum(part[name] for part in run) for run in found]) for name in found[0][0]}
+        totals: dict[str, Any] = {
+            name: np.array([sum(part[name] for part in run) for run in found]) for name in found[0][0]
+        }
         return Stretch(totals.pop("time"), totals)
 
     def _draws(self, events: int) -> list[list[float]]:

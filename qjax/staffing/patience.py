@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.backend.arrays import on_numpy, working_dtype
+from qjax.backend.arrays import on_numpy, xp
 from qjax.backend.shapes import Flags, Floats, Integers
 from qjax.core.distributions.times import TimeLaw
 from qjax.core.lanes import prepared, split
@@ -41,7 +41,7 @@ def by_patience(queue: MultiServer, design: Design) -> Iterator[tuple[Flags, Pat
 
 def _in_range(patiences: Patiences) -> Flags:
     leaves, tile = split(law := patiences.prepared())
-    lanes = tile([np.atleast_1d(np.asarray(x, working_dtype())) for x in np.broadcast_arrays(*leaves)])
     with on_numpy():
+        lanes = tile([xp.reshape(x, -1) for x in np.broadcast_arrays(*leaves)])
         each = [law.kind_of(name).holds(column) for name, column in patiences.columns.items()]
         return np.logical_and.reduce(np.broadcast_arrays(np.isfinite(lanes.roundings()), *each))

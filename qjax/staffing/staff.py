@@ -65,7 +65,7 @@ def staff(
         max_occupancy: the largest share of the time that an interval's servers may be busy.
         carry_over: whether the line that one interval leaves starts the next, from an empty queue at first. Otherwise
             each interval is taken to be in its steady state.
-        engine: as for `solve`. It matters only where a patience or a limit on the line makes the model itself be solved.
+        engine: as for `solve`. It matters only with a law of patience or a limit on the line, which need the model.
 
     Returns:
         Over `point`: `offered_load`, `servers`, the `service_level` reached, `occupancy`, `status`, `error` and, with

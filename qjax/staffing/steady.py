@@ -149,7 +149,7 @@ def _levels(demand: Demand, servers: Integers, engine: Engine) -> Floats:
 def _by_the_model(demand: Demand, servers: Integers, engine: Engine, patience: TimeLaw | None = None) -> Floats:
     tol = tolerance(None)
     reals = {name: x.astype(tol.dtype) for name, x in demand._asdict().items() if name.endswith(("rate", "wait"))}
-    counts = {"servers": servers, "waiting_room": demand.places(servers)}
+    counts: dict[str, Any] = {"servers": servers, "waiting_room": demand.places(servers)}
     padded = {name: Padded(x.astype(tol.dtype), MOST_SERVERS) for name, x in counts.items()}
     queue = MultiServer(1, 1, 1)._unchecked(reals | padded | {"patience": patience})
     return np.array(at_points(_Recursion(), queue, tol, engine).results)

@@ -24,6 +24,7 @@ MOST_SAMPLES = 100_000  # each is a term of every sum, in every lane
 MOST_SHOWN = 8  # samples in a repr
 
 
+
 def _normal(z: Floats) -> Floats:
     return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
 

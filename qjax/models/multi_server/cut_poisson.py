@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from qjax.backend.arrays import stop_gradient, xp
+from qjax.backend.loops import select
 from qjax.backend.shapes import Lanes
 from qjax.models.multi_server.steady_state import free_levels
 from qjax.numerics.tail_functions import log_poisson_ratio
@@ -32,9 +33,9 @@ class CutPoisson(NamedTuple):
         in_reach = top < fixed + np.sqrt(2 * UNDERFLOW * fixed) + UNDERFLOW  # by a Chernoff bound
         if not in_reach.any():
             return cls(load, top, load, load, zero, zero + 1, zero + np.nan, zero)
-        mode = np.where(in_reach, np.minimum(np.floor(fixed), top), np.nan)
-        law = free_levels((load, np.where(in_reach, top + 1, 1), mode))
-        mean, variance, full = (xp.where(in_reach, *x) for x in [(law.mean, load), (law.variance, load), (law.last, 0)])
+        mode = xp.where(in_reach, np.minimum(np.floor(fixed), top), np.nan)
+        law = free_levels((load, xp.where(in_reach, top + 1, 1), mode))
+        mean, variance, full = select(in_reach, (law.mean, law.variance, law.last), (load, load, zero))
         not_full = xp.where((full < 0.5) | (top == 0), 1 - full, mean / load)
         return cls(load, top, mean, variance, full, not_full, mode, law.peak)
 

@@ -54,7 +54,7 @@ def while_free(queue: Impatient) -> CutPoisson:
 
 
 def impatient_line(queue: Impatient, target: Lanes) -> tuple[Line, Lanes, Lanes]:
-    """Given that no server is free: the line, and the probability that an arrival joins and gives up. Then the error."""
+    """Given that no server is free: the line, and the chance that an arrival joins and gives up. Then the error."""
     *line, giving_up, error = on_lanes(_line, queue, target, [()] * (len(Line._fields) + 2))
     return Line(*line), giving_up, stop_gradient(error)
 
@@ -77,7 +77,7 @@ def _line(queue: Impatient, target: Lanes) -> list[Lanes]:
 
 
 def _worst(wait: OfferedWait, integrands: Sequence[AtNodes]) -> Series:
-    return functools.reduce(np.maximum, map(wait.panels.shortfalls, integrands))
+    return functools.reduce(xp.maximum, map(wait.panels.shortfalls, integrands))
 
 
 def impatient_pmf(queue: Impatient, size: int) -> Series:
@@ -86,14 +86,14 @@ def impatient_pmf(queue: Impatient, size: int) -> Series:
 
 def _pmf(queue: Impatient, blank: Series) -> list[Series]:
     """Neighbouring lengths of the line have much the same integrand, so the panels are fitted to a few."""
-    n = np.arange(len(blank), dtype=float)[:, None]
+    n = xp.arange(len(blank), dtype=float)[:, None]
     longest = np.clip(np.nan_to_num(stop_gradient(len(blank) - 1 - queue.c)), 0, np.nan_to_num(queue.places))
 
     def read(wait: OfferedWait) -> tuple[OfferedWait, Series]:
         fixed = stop_gradient(wait)
         roots = np.arange(0, math.sqrt(_reach(fixed, longest)) + PROBES_APART, PROBES_APART)
         probes = (fixed.density * fixed.line.probability(np.minimum(root**2, longest)) for root in roots)
-        return wait, functools.reduce(np.maximum, map(fixed.panels.shortfalls, probes), _worst(fixed, [fixed.density]))
+        return wait, functools.reduce(xp.maximum, map(fixed.panels.shortfalls, probes), _worst(fixed, [fixed.density]))
 
     (wait, error), free = integrated(queue, read), while_free(queue)
     lengths = range(_reach(stop_gradient(wait), longest) + 1)

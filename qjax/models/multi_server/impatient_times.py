@@ -18,8 +18,8 @@ from qjax.core.survival import NEAR_ZERO, Answers, Ask, Survival, answers
 from qjax.models.multi_server.impatient_line import free_or_busy, on_lanes, while_free
 from qjax.models.multi_server.offered_wait import NOISE, Impatient, OfferedWait, integrated
 from qjax.models.multi_server.patience import patience_of
-from qjax.numerics.laplace import TailValue
 from qjax.numerics.chebyshev_panels import NODES, AtNodes, Panels, interpolated, picked, ranks, roughness
+from qjax.numerics.laplace import TailValue
 from qjax.numerics.roots import positive_root
 
 NEGLIGIBLE = 1e-18  # a share of the customers that no quantile can ask for
@@ -66,12 +66,12 @@ class PanelledTime(Survival):
         panel = np.minimum(ranks(-self.sf[-1], -np.nextafter(stop_gradient(share), 1)), len(self.sf[0]) - 1)
         sf, start, width = (picked(x, panel) for x in (self.sf, self.panels.edges, self.panels.widths))
         atom = sf[0] <= share
-        one = np.where(sf[0] > share, 1.0, np.nan)  # the root finder needs a bracket above 0
+        one = xp.where(sf[0] > share, 1.0, np.nan)  # the root finder needs a bracket above 0
         fraction = positive_root(lambda x: share - interpolated(sf, x - 1), one, 2 * one, 1.5 * one) - 1
         t, fixed = start + xp.where(atom, 0.0, width * fraction), stop_gradient(self)
         _, density, error = fixed.tail(stop_gradient(t))
         scale = stop_gradient(t) + NEAR_ZERO * fixed.panels.total(fixed.sf)
-        return t, np.where(atom, 0.0, (error + epsilon(error) * stop_gradient(share)) / np.abs(density) / scale)
+        return t, xp.where(atom, 0.0, (error + epsilon(error) * stop_gradient(share)) / np.abs(density) / scale)
 
 
 def impatient_time(queue: Impatient, time: CustomerTime, ask: Ask, at: Series) -> Answers:
@@ -107,7 +107,7 @@ def _law(queue: Impatient, time: CustomerTime) -> tuple[PanelledTime, Lanes]:
         too_wide = (sf[0] > NEGLIGIBLE) & (sf[0] > STEEPEST * sf[NODES // 2])
         too_wide |= sojourn & (μ * panels.widths > MOST_SERVICES) & (panels.each(starting) > NEGLIGIBLE)
         errors = [panels.shortfalls(x) for x in (wait.density, offered, starting, sf)]
-        return law, np.where(too_wide, np.inf, np.max(errors, axis=0))
+        return law, xp.where(too_wide, np.inf, np.max(errors, axis=0))
 
     return integrated(queue, read, margin=-math.log(NEGLIGIBLE) / μ if sojourn else 0.0)
 

@@ -1,8 +1,8 @@
 """M/M/c/K+G: the wait V of an arrival who finds every server busy and never gives up, in the direct engine.
 
-Let S be a patience, and m the number of places. Given V = v, the number waiting is Poisson with the mean λ E[min(S, v)],
-cut off above m. V falls at the rate 1, and each arrival who finds room and outlasts it adds a time of rate cμ. So its
-density is e^φ, where
+Let S be a patience, and m the number of places. Given V = v, the number waiting is Poisson with the mean
+λ E[min(S, v)], cut off above m. V falls at the rate 1, and each arrival who finds room and outlasts it adds a time of
+rate cμ. So its density is e^φ, where
 
     φ′(v) = λ P(S > v) P(room | V = v) − cμ.
 
@@ -88,7 +88,7 @@ def integrated(
             break
         mesh = mesh.halved(to_halve)
     error = in_all(errors + blur) + _rounding(*stop_gradient((queue, wait)))
-    return result, np.where(rough.any(axis=0), np.inf, error)
+    return result, xp.where(rough.any(axis=0), np.inf, error)
 
 
 def _first_mesh(queue: Impatient, patience: Patience, edge: Floats, margin: Floats) -> Mesh:
@@ -97,7 +97,7 @@ def _first_mesh(queue: Impatient, patience: Patience, edge: Floats, margin: Floa
     graded = patience.singular or not len(patience.kinks)  # halving would miss a phase that shows only in the slopes
     rungs = 4.0 ** np.arange(1 - RUNGS_TOWARDS_ZERO * graded, RUNGS + 1)[:, None] / (λ + c * μ)
     mesh = Mesh.of(np.vstack([0 * λ, edge + 0 * λ, rungs]), stop_gradient(patience.kinks))
-    stays = stop_gradient(patience.tails(mesh.edges[None, :-1], mesh.pieces).above[0])
+    stays = stop_gradient(patience.tails(xp.asarray(mesh.edges[None, :-1]), mesh.pieces).above[0])
     fall = np.cumsum(np.maximum(c * μ - λ * stays, 0) * np.diff(mesh.edges, axis=0), axis=0)
     end = np.where(fall > UNDERFLOW, mesh.edges[1:], np.inf).min(axis=0) + margin
     end = np.where(rungs >= end, rungs, np.inf).min(axis=0)
@@ -107,7 +107,7 @@ def _first_mesh(queue: Impatient, patience: Patience, edge: Floats, margin: Floa
 def _offered_wait(queue: Impatient, patience: Patience, mesh: Mesh) -> tuple[OfferedWait, Series, Flags]:
     """The law on a mesh; what each panel's error in φ does to a measure; and where halving would lessen that."""
     λ, μ, c, places, _ = queue
-    panels = mesh.panels(patience.kinks)
+    panels = mesh.panels(xp.asarray(patience.kinks))
     stays, leaves = patience.tails(panels.nodes, mesh.pieces)
     line = CutPoisson.of(at_least_zero(λ * panels.from_start(stays)), places)
     inflow = λ * stays * line.not_full
@@ -118,7 +118,7 @@ def _offered_wait(queue: Impatient, patience: Patience, mesh: Mesh) -> tuple[Off
     inflow, highest, widths = stop_gradient(inflow), xp.max(height, axis=0), np.diff(mesh.edges, axis=0)
     blur = widths * roughness(inflow)
     noise = NOISE * (widths * inflow[0] + mesh.edges[1:] * np.abs(inflow[0] - inflow[-1]))  # in it, and in the nodes
-    weight = np.maximum(highest, (highest > 0) / MEASURE_SLACK)  # far from the peak, only a tiny measure suffers
+    weight = xp.maximum(highest, (highest > 0) / MEASURE_SLACK)  # far from the peak, only a tiny measure suffers
     wait = OfferedWait(panels, density, stays, leaves, line, density[0, 0] / (c * μ))
     return wait, weight * blur, blur > AIM + noise
 
@@ -135,5 +135,5 @@ def _from_the_peak(rises: AtNodes) -> AtNodes:
 def _rounding(queue: Impatient, wait: OfferedWait) -> Lanes:
     """A rounding of φ′ tilts the density, over as many services as fit in its standard deviation."""
     panels, v = wait.panels, wait.panels.nodes
-    deviation = np.sqrt(np.abs(panels.total(wait.density * (v - panels.total(wait.density * v)) ** 2)))
+    deviation = xp.sqrt(np.abs(panels.total(wait.density * (v - panels.total(wait.density * v)) ** 2)))
     return epsilon(deviation) * (32 + 2 * queue.c * queue.μ * deviation)

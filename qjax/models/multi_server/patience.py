@@ -8,7 +8,7 @@ import numpy as np
 
 from qjax.backend.arrays import matters, stop_gradient, xp
 from qjax.backend.loops import only
-from qjax.backend.shapes import Integers, Real, Series
+from qjax.backend.shapes import Floats, Integers, Real, Series
 from qjax.core.distributions.general import Empirical, LogNormal, Uniform, Weibull
 from qjax.core.distributions.times import Exponential, FixedTime, Gamma, PhasedLaw, TimeLaw, phases_of
 from qjax.core.distributions.two_moments import TwoMoments, stages_of
@@ -31,7 +31,7 @@ class Patience(NamedTuple):
     """
 
     tails: Callable[[AtNodes, Integers], BothTails]
-    kinks: Series = np.empty((0, 1))
+    kinks: Series | Floats = np.empty((0, 1))
     longest: Real = np.inf
     singular: bool = False
 
@@ -136,8 +136,8 @@ def _two_moments(law: TwoMoments) -> Patience:
     sure, each, chance, skipped, last = stages_of(law)
 
     def coxian(t: AtNodes) -> BothTails:
-        rates = np.eye(2, k=1)[:, :, None] * (chance / each)
-        return _by_phases(np.eye(2, 1) + 0 * each, rates, xp.stack([skipped / each, 1 / last]), t)
+        rates = xp.eye(2, k=1)[:, :, None] * (chance / each)
+        return _by_phases(xp.eye(2, 1) + 0 * each, rates, xp.stack([skipped / each, 1 / last]), t)
 
     def mixture(t: AtNodes) -> BothTails:
         pairs = zip(gamma_tails(sure, t / each), gamma_tails(sure + 1, t / each), strict=True)

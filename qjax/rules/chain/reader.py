@@ -34,9 +34,7 @@ MAX_MOVES = 50_000  # reading them takes about a second
 
 _Rule = Callable[[list[Operand]], list[Operand]]  # from a chain's leaves and the level to a piece's values
 
-_LIBRARIES = tuple(
-    str(Path(file).parent) for file in (rules.__file__, backend.__file__, core.__file__, jax.__file__, np.__file__)
-)
+_LIBRARIES = tuple(str(Path(file).parent) for file in (rules.__file__, backend.__file__, core.__file__, jax.__file__, np.__file__))
 _NO_BRANCHING = (
     "branches on a real parameter, or on a function of n over endless levels. For Python's `if`, `min` and `max` write "
     "jnp.where(condition, a, b), jnp.minimum(a, b) or jnp.maximum(a, b) in the rate; or declare a count as an `int`"

@@ -23,16 +23,7 @@ from qjax.core.distributions.clocks import (
     stage_values,
 )
 from qjax.core.names import PastLimit
-from qjax.rules.chain.declaration import (
-    AT_RINGS,
-    COUNTED_BY_MOVE,
-    N,
-    Rules,
-    counted_over,
-    is_vanishing,
-    owner_of,
-    settles_in,
-)
+from qjax.rules.chain.declaration import AT_RINGS, COUNTED_BY_MOVE, N, Rules, counted_over, is_vanishing, owner_of, settles_in
 from qjax.rules.chain.level import Operand
 from qjax.rules.chain.moves import RuleFault, WrittenMove, rest_of_a_batch
 from qjax.rules.chain.pieces import Piece, StagedPhase
@@ -65,19 +56,14 @@ class Staging:
 
         self._running: dict[Hashable, list[tuple[float, frozenset[str]]]] = {phase: [] for phase in self._labels}
         for piece in sorted(pieces, key=lambda piece: piece.low):
-            runs, names = (
-                self._running[self._labels[piece.phase]],
-                frozenset(filter(None, (x.clock for x in piece.moves))),
-            )
+            runs, names = self._running[self._labels[piece.phase]], frozenset(filter(None, (x.clock for x in piece.moves)))
             runs[len(runs) - (bool(runs) and runs[-1][1] == names) :] = [(piece.high, names)]
         self.batches = sorted({(x.target, x.batch) for piece in pieces for x in piece.moves if x.batch})
         self.phases = self._all_phases()
 
         sure = [has_sure_stages(laws[clock.name]) for clock in self.phased]
         counts = [sum(len(rows) for rows, _ in places) for places in self._places]
-        self.positive = [x for x, count in zip(sure, counts, strict=True) for _ in range(count)] + [True] * len(
-            self.general
-        )
+        self.positive = [x for x, count in zip(sure, counts, strict=True) for _ in range(count)] + [True] * len(self.general)
 
     def _all_phases(self) -> tuple[StagedPhase, ...]:
         found = []
@@ -86,10 +72,7 @@ class Staging:
                 choices = [[self._stages_in_passing(i, phase) for i in range(len(self.phased))]]
             else:
                 sets = ({*names, *self._kept} for _, names in self._running[phase])
-                choices = [
-                    [range(size if x.name in names else 1) for x, size in zip(self.phased, self.sizes, strict=True)]
-                    for names in sets
-                ]
+                choices = [[range(size if x.name in names else 1) for x, size in zip(self.phased, self.sizes, strict=True)] for names in sets]
             if len(found) + max(math.prod(map(len, stages)) for stages in choices) > MAX_PHASES:
                 raise PastLimit(
                     f"with the stages of its clocks the chain needs more than {MAX_PHASES} phases, which is the limit; "
@@ -145,9 +128,7 @@ class Staging:
         return *written, *(name + AT_RINGS for name in written if self.general and name in COUNTED_BY_MOVE)
 
 
-def _combined(
-    choices: Sequence[list[tuple[Any, Operand]]], rate: Operand
-) -> Iterator[tuple[tuple[Stage, ...], Operand]]:
+def _combined(choices: Sequence[list[tuple[Any, Operand]]], rate: Operand) -> Iterator[tuple[tuple[Stage, ...], Operand]]:
     """Each way to take one stage from each list, with the rate times their factors."""
     for chosen in itertools.product(*choices):
         factors = [x for x in (rate, *(factor for _, factor in chosen)) if not (isinstance(x, int) and x == 1)]
@@ -170,11 +151,7 @@ class StagedRules:
     def _written_moves(self, n: N, label: StagedPhase) -> list[WrittenMove]:
         staging, (phase, stages, batch) = self._staging, label
         if batch:
-            return [
-                x
-                for move in rest_of_a_batch(owner_of(self._rules), batch, n, phase)
-                for x in self._staged(move, stages)
-            ]
+            return [x for move in rest_of_a_batch(owner_of(self._rules), batch, n, phase) for x in self._staged(move, stages)]
         written = self._rules._written_moves(n, phase)
         if (running := {move.clock for move in written if move.clock}) != staging.running(n, phase):
             raise RuleFault("a rule", _UNFORESEEN)
@@ -184,9 +161,7 @@ class StagedRules:
         moves = [x for move in written for x in self._staged(move, stages)]
         for i, clock in enumerate(staging.phased):
             for stage, rate in self._stages[i].silent.get(label.stages[i] or 0, []) if clock.name in running else ():
-                moves.append(
-                    WrittenMove(n, label._replace(stages=(*label.stages[:i], stage, *label.stages[i + 1 :])), rate)
-                )
+                moves.append(WrittenMove(n, label._replace(stages=(*label.stages[:i], stage, *label.stages[i + 1 :])), rate))
         return moves
 
     def _staged(self, move: WrittenMove, stages: Sequence[Stage]) -> list[WrittenMove]:
@@ -222,9 +197,5 @@ class StagedRules:
         if own == name:
             staged = zip(self._staging.phased, self._stages, label.stages, strict=True)
             rates = {None: 1} | {x.name: rate for x, own, stage in staged for _, rate in own.exits.get(stage or 0, [])}
-        moves = [
-            x._replace(rate=x.rate * rates[x.clock])
-            for x in self._rules._written_moves(n, label.phase)
-            if x.clock in rates
-        ]
+        moves = [x._replace(rate=x.rate * rates[x.clock]) for x in self._rules._written_moves(n, label.phase) if x.clock in rates]
         return counted_over(self._rules, own, n, label.phase, moves)
