@@ -2,27 +2,29 @@
 
 import abc
 from collections.abc import Callable
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 from jax import Array
 
 from qjax.backend.arrays import epsilon, stop_gradient, xp
 from qjax.backend.host import on_host
-from qjax.backend.shapes import Flags, Floats, Integers, Lanes, Real
+from qjax.backend.shapes import Flags, Floats, Integers, Lanes, Real, Series
 from qjax.backend.tiles import in_parts, lanes_of
 from qjax.core.distributions.times import TimeLaw
 from qjax.numerics.counts import Tails
-from qjax.numerics.events import Events
+from qjax.numerics.events import Events, sums_from
 from qjax.numerics.mixtures import BAND, Mixture, mixed_poisson, totals
 from qjax.numerics.panels import NODES, Panels, refined
 
 TIMES_AT_ONCE = 2**14  # fixed times of all lanes together, so that a block of their Poisson terms stays in the cache
 COUNTS_AT_ONCE = 2**20  # in the result for those lanes
-MOST_DOUBT = 64  # times the law's roundings; where `events` has a greater error, the mixture has missed part of the law
+MOST_DOUBT = 16  # times the roundings that are expected; with a greater error the mixture has missed part of the law
+LEAST_LOAD = 1e-50  # above it, the outlying times hold more events than any that are counted
 WIDEST_ROOT = 2  # of a panel, in √(rate · t): four standard deviations of a Poisson term
 WIDEST_LOG = 2.5  # of a panel in log t, over which exp(−rate · t) is still smooth
 
+Result = TypeVar("Result")
 TooWide = Callable[[Integers, Floats, Floats], Flags]  # by lane, and the times at the ends, in units of 1 / rate
 
 
@@ -42,8 +44,23 @@ class MixedLaw(TimeLaw):
         return 0.0
 
     def events(self, rate: Lanes, size: int) -> Events:
+        return self._by_parts(MixedLaw._events, rate, size)
+
+    def _overshoots(self, rate: Lanes, size: int) -> tuple[Series, Series]:
+        """For k = 1, …, `size`, the mean number of events after the kth, and of pairs of them. E[S³] must be finite."""
+
+        def find(law: MixedLaw, rate: Lanes, size: int) -> tuple[Series, Series]:
+            lane, weights, loads = law._loads(rate + 0 * stop_gradient(law.moments(rate)[0]), size + 1)
+            _, more_than, beyond = mixed_poisson(Mixture(lane, weights, loads), lane[-1] + 1, size + 1)
+            biased = mixed_poisson(Mixture(lane, weights * loads, loads), lane[-1] + 1, size)[2]  # E[N (N − 1 − size)⁺]
+            events = sums_from(more_than[1:]) + beyond
+            return events, sums_from(xp.concatenate([events[1:], (biased - size * beyond)[None] / 2]))
+
+        return self._by_parts(find, rate, size)
+
+    def _by_parts(self, find: Callable[["MixedLaw", Lanes, int], Result], rate: Lanes, size: int) -> Result:
         most = min(TIMES_AT_ONCE // self._nodes(), COUNTS_AT_ONCE // size)
-        return in_parts(lambda part: part[0]._events(part[1], size), (self, rate), most)
+        return in_parts(lambda part: find(*part, size), (self, rate), most)
 
     def _events(self, rate: Lanes, size: int) -> Events:
         load, roundings = stop_gradient(self).moments(stop_gradient(rate))[0], stop_gradient(self.roundings())
@@ -51,6 +68,10 @@ class MixedLaw(TimeLaw):
         rate, lanes = rate + marks, len(marks)
         loads, outlying = self._loads(rate, size), rate * self._outlying()
         exactly, more_than, beyond = mixed_poisson(loads, lanes, size)
+        if self._outlying():  # at a rate of 0, the slopes are those of one event at most, however long the time
+            single, k = xp.where(load == 0, outlying, 0.0), np.arange(size)[:, None]
+            exactly, more_than = exactly + single * (k == 1) - single * (k == 0), more_than + single * (k == 0)
+            outlying = xp.where(load < LEAST_LOAD, 0.0, outlying)
         found = totals(stop_gradient(loads.weights * loads.values), loads.lane, lanes) + stop_gradient(outlying)
         missed = xp.abs(found - load) / xp.where(load > 0, load, 1)
         error = missed + epsilon(load) * (16 + roundings + 4 * xp.sqrt(xp.minimum(load, size)))
@@ -59,7 +80,7 @@ class MixedLaw(TimeLaw):
     def arrivals(self, rate: Lanes, size: int) -> Tails:
         def find(point: tuple[Self, Lanes]) -> list[Array]:
             exactly, more_than, beyond, error = point[0].events(point[1], size)
-            marks = xp.where(error <= MOST_DOUBT * epsilon(error) * point[0].roundings(), 0.0, np.nan)
+            marks = xp.where(error <= MOST_DOUBT * epsilon(error) * (point[0].roundings() + size**0.5), 0.0, np.nan)
             return [exactly[0] + marks, more_than + marks, beyond + more_than[-1] + marks]
 
         none, more_than, excess = on_host(find, (self, rate), [(), (size,), ()])
@@ -67,7 +88,7 @@ class MixedLaw(TimeLaw):
 
 
 class ByDensity(MixedLaw):
-    """The law of `least()` + `_stretch(Z)`, where Z has a density in which no parameter is left.
+    """The law of `_least()` + `_stretch(Z)`, where Z has a density in which no parameter is left.
 
     So the weights of a quadrature are constants, and its times carry all the slopes.
     """
@@ -82,33 +103,34 @@ class ByDensity(MixedLaw):
 
     @abc.abstractmethod
     def _stretch(self) -> Callable[[Integers, Floats], Array]:
-        """The rising function from values of Z, in the lanes that are given for their last axis, to S − `least()`."""
+        """The rising function from values of Z, in the lanes that are given for their last axis, to S − `_least()`."""
 
-    @abc.abstractmethod
-    def onset(self) -> Real:
-        """The density of S just after `least()`."""
-
-    def least(self) -> Real:
+    def _least(self) -> Real:
         return 0.0
 
-    def most(self) -> Real:
-        return np.inf
+    def _is_smooth(self) -> bool:
+        """Whether S can be any time above 0, and its density has no kink there."""
+        return True
+
+    def _onset(self) -> Real:
+        """The density of S just after 0, if it is smooth."""
+        return 0.0
 
     def _nodes(self) -> int:
         return NODES * len(self._panels().low)
 
     def _loads(self, rate: Lanes, size: int) -> Mixture:
-        least = rate * self.least()
+        least = rate * self._least()
 
         def too_wide(lane: Integers, first: Floats, last: Floats) -> Flags:
             first, last = (np.sqrt(stop_gradient(least)[lane] + x) for x in (first, last))
             return (last - first > WIDEST_ROOT) & (first < size**0.5 + BAND)
 
-        lane, weights, excess = self.past_least(stop_gradient(rate), too_wide)
+        lane, weights, excess = self._past_least(stop_gradient(rate), too_wide)
         return Mixture(lane, weights, least[lane] + rate[lane] * excess)
 
-    def past_least(self, rate: Floats, too_wide: TooWide) -> Mixture:
-        """Nodes for S − `least()`, to integrate a function that changes at this `rate`, which has every lane."""
+    def _past_least(self, rate: Floats, too_wide: TooWide) -> Mixture:
+        """Nodes for S − `_least()`, to integrate a function that changes at this `rate`, which has every lane."""
         fixed = stop_gradient(self)
         stretch, unit = fixed._stretch(), np.minimum(fixed.moments(rate)[0], 1)
 
