@@ -43,7 +43,8 @@ def patience_of(law: TimeLaw) -> Patience:
 
     if not isinstance(law, SciPyLaw):
         raise TypeError(f"a patience must be one of qjax's laws or a distribution of scipy.stats, not {law!r}")
-    source, ends = law.distribution.source, np.array([law.least(), law.most()])
+    source = law.distribution.source
+    ends = np.array(source.support(), float)
     sf, kinks = source.sf if hasattr(source, "sf") else source.ccdf, ends[(ends > 0) & (ends < np.inf), None]
     return Patience(lambda t, _: BothTails(sf(t), source.cdf(t)), kinks, ends[1], singular=True)
 
