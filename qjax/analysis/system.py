@@ -289,9 +289,9 @@ class System(Evolving):
     def _rate_fault(self) -> ValueError | None:
         with on_numpy():
             leaves = (space := space_of(self)).inputs(one_lane(self))
-        fault = space.table().fault(leaves)  # type: ignore[arg-type]
+        fault = space.table().fault(leaves)
         with contextlib.suppress(TooManyStates):
-            fault = fault or (space.table([NEAR]).fault(leaves) if chain_of(space) else None)  # type: ignore[arg-type]
+            fault = fault or (space.table([NEAR]).fault(leaves) if chain_of(space) else None)
         return fault
 
     def _reason(self, method: str, error: float, remark: Remark) -> str:

@@ -171,7 +171,10 @@ def with_all_slopes(x: Value) -> Value:
         return {x.tag} | tags(x.value) | tags(x.slope) if type(x) is Dual else set()
 
     def filled(x: Value, tags: list[int]) -> Value:
-        return Dual(*(filled(part, tags[:-1]) for part in filled_parts(x, tags[-1])), tags[-1]) if tags else x  # type: ignore[call-arg, misc]
+        if not tags:
+            return x
+        value, slope = (filled(part, tags[:-1]) for part in filled_parts(x, tags[-1]))
+        return Dual(value, slope, tags[-1])
 
     return filled(x, sorted(tags(x)))
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from qjax.analysis.system import System
 from qjax.backend.engines import Engine, named_engine
 from qjax.backend.loops import only
+from qjax.core.distributions.clocks import with_real_shapes
 from qjax.core.distributions.two_moments import with_enough_phases
 from qjax.core.kinds import tolerance
 from qjax.core.lanes import prepared
@@ -27,7 +28,7 @@ from qjax.optimize.batch import Optimising, optimise, results_of
 from qjax.optimize.goal import Constraints, Function, Goal, named, shared_measures, with_constants
 from qjax.optimize.optimum import Optimum, Statement
 from qjax.optimize.search import Effort
-from qjax.sweeping.design import Design, Grid, read_design
+from qjax.sweeping.design import Design, Grid, read_design, real_paths
 from qjax.sweeping.labelling import labelled, report
 from qjax.sweeping.measuring import Chosen, Measuring, fixed_counts
 from qjax.sweeping.plan import Plan
@@ -85,6 +86,8 @@ def minimize(
     """
     if not isinstance(queue, Model):
         raise ArgumentError(f"the queue must be a model with its parameters given, not {queue!r}")
+    continuous = [path for path, x in over.items() if not isinstance(x, range)] if isinstance(over, Mapping) else []
+    queue = with_real_shapes(queue, [*continuous, *real_paths(queue, grid, points)])
     goal = Goal.checked(queue, cost, over, subject_to)
     priced = with_constants(queue, constants)
     priced = priced._unchecked({path: 1.0 for path, x in priced._reals().items() if path in goal.paths and np.ndim(x)})

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -19,6 +19,8 @@ from qjax.plot.arcs import RADIUS, Points, label_places, routed
 from qjax.plot.one_queue import require_single
 from qjax.plot.style import COLOURS, DASHES, Legend, label
 from qjax.rules.chain.declaration import is_vanishing
+from qjax.rules.chain.moves import WrittenMove, written_moves
+from qjax.rules.clocks import Total
 
 # A larger diagram cannot be read on a page.
 MOST_LEVELS = 12
@@ -38,6 +40,7 @@ class Arrow(NamedTuple):
     source: Node
     target: Node
     flow: str
+    clock: str = ""  # if it has one, its rate is a probability
 
 
 @dataclass(frozen=True)
@@ -63,9 +66,9 @@ class StateDiagram:
             raise ValueError(f"levels must be a whole number from 1 to {MOST_LEVELS}, not {levels!r}")
         levels, phases = int(levels), list(chain.phases)
         start, seen, rates = Node(0, phases[0]), {phases[0]}, dict[Arrow, float]()
-        for (source, target, flow), rate in _reachable(chain, start, levels + LOOK_AHEAD):
+        for (source, target, flow, clock), rate in _reachable(chain, start, levels + LOOK_AHEAD):
             if source.level < levels or target.level < levels == source.level:
-                move = Arrow(source, Node(min(target.level, levels), target.phase), flow)
+                move = Arrow(source, Node(min(target.level, levels), target.phase), flow, clock)
                 rates[move] = rates.get(move, 0) + rate
                 seen |= {source.phase, target.phase}
             if len(seen) > MOST_PHASES:
@@ -85,7 +88,9 @@ def _reachable(chain: Chain, start: Node, top: int) -> Iterator[tuple[Arrow, flo
     """Every move of positive rate out of the states that can be reached without passing level `top`."""
     phases, states, seen = set(chain.phases), [start], {start}
     for source in states:
-        for level, phase, given, *flow in chain.transitions(*source):
+        for level, phase, given, flow, _, clock, _ in _by_size(
+            chain, written_moves(chain.transitions, chain, *source), top
+        ):
             if np.ndim(given):
                 raise ValueError(f"a rate out of {tuple(source)} is an array, and a diagram is of one chain")
             if (rate := float(given)) == 0:
@@ -95,12 +100,24 @@ def _reachable(chain: Chain, start: Node, top: int) -> Iterator[tuple[Arrow, flo
                     f"the move from {tuple(source)} to {(level, phase)} at rate {rate:g} is impossible: it needs a "
                     "whole level of at least 0, one of the chain's phases, and a finite rate of at least 0"
                 )
-            target, name = Node(int(level), phase), str(flow[0] or "") if flow else ""
-            if name or target != source:  # staying put shows only if it is counted
-                yield Arrow(source, target, name), rate
+            target, name = Node(int(level), phase), flow or ""
+            if name or clock or target != source:  # staying put shows only if it is counted, or ends a clock's time
+                yield Arrow(source, target, name, clock or ""), rate
             if target not in seen and target.level <= top:
                 seen.add(target)
                 states.append(target)
+
+
+def _by_size(chain: Chain, moves: Iterable[WrittenMove], top: int) -> Iterator[WrittenMove]:
+    """With a move for each size of a geometric batch; the last stands for all that pass level `top`."""
+    for move in moves:
+        if move.batch:
+            more = 1 - 1 / getattr(chain, move.batch).mean
+            while move.level <= top:
+                yield move._replace(rate=move.rate * (1 - more))
+                move = move._replace(level=move.level + 1, rate=move.rate * more)
+        if not isinstance(move.place, Total):
+            yield move
 
 
 def diagram_inches(graph: StateDiagram) -> tuple[float, float]:
@@ -123,19 +140,25 @@ def draw_diagram(ax: Axes, graph: StateDiagram) -> Legend:
     for move, curve, place in zip(moves, curves, label_places(curves, centres), strict=True):
         _draw_arrow(ax, curve, looks[move.flow])
         box = {"facecolor": "white", "edgecolor": "none", "pad": 2}
-        prefix = "p = " if move.source.phase in graph.instant else ""
-        _write(ax, place, f"{prefix}{graph.rates[move]:.4g}", color=looks[move.flow]["color"], fontsize=9, bbox=box)
+        _write(ax, place, _rate_text(graph, move), color=looks[move.flow]["color"], fontsize=9, bbox=box)
     for state, place in places.items():
         _draw_state(ax, state, place, beyond=state.level == graph.levels)
     _dress(ax, graph, np.concatenate([centres, *curves]))
     return {label(flow): Line2D([], [], **looks[flow]) for flow in flows}  # type: ignore[arg-type]
 
 
+def _rate_text(graph: StateDiagram, move: Arrow) -> str:
+    number = f"{graph.rates[move]:.4g}"
+    if move.clock:
+        return label(move.clock) if number == "1" else f"{number} {label(move.clock)}"
+    return f"p = {number}" if move.source.phase in graph.instant else number
+
+
 def _families(graph: StateDiagram) -> list[list[Arrow]]:
     """The moves, grouped with those that differ only in the level at which they start."""
     families = defaultdict(list)
     for move in graph.rates:
-        families[move.target.level - move.source.level, move.source.phase, move.target.phase, move.flow].append(move)
+        families[move.target.level - move.source.level, move.source.phase, move.target.phase, *move[2:]].append(move)
     return list(families.values())
 
 

@@ -1,6 +1,5 @@
 """What a model declares about its clocks and batches, for both front ends, and what to say when they are misused."""
 
-import functools
 import itertools
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -56,18 +55,17 @@ class Clock(NamedTuple):
     restarted_by: tuple[str, ...]
 
 
-@functools.cache
-def _parameters(cls: type[Record], kind: type) -> tuple[str, ...]:
-    return tuple(name for name, parameter in cls.parameters.items() if isinstance(parameter.kind, kind))
+def _parameters(model: Record, kind: type) -> list[str]:
+    return [name for name, parameter in model.parameters.items() if isinstance(parameter.kind, kind)]
 
 
 def laws_of(model: Record) -> dict[str, ClockLaw]:
     """By clock."""
-    return {name: law for name in _parameters(type(model), LawOfClock) if (law := vars(model)[name]) is not None}
+    return {name: law for name in _parameters(model, LawOfClock) if (law := vars(model)[name]) is not None}
 
 
 def batches_of(model: Record) -> dict[str, Any]:
-    return {name: vars(model)[name] for name in _parameters(type(model), LawOfCounts)}
+    return {name: vars(model)[name] for name in _parameters(model, LawOfCounts)}
 
 
 def clocks_of(model: Record) -> tuple[Clock, ...]:
@@ -108,7 +106,7 @@ class Clocks:
         self.positive = sure + [True] * len(self.general)
 
     def values(self, tile: Record) -> list[Array]:
-        """The `stage_values` of each phased clock, and the rate of each general one. They have the `shapes` in a lane."""
+        """The `stage_values` of each phased clock, and the rate of each general one, of the `shapes`."""
         laws = vars(tile)
         phased = [matrix for clock in self.phased for matrix in stage_values(laws[clock.name])]
         return phased + [ring_rate(laws[clock.name]) for clock in self.general]
@@ -132,7 +130,7 @@ def _declared(model: Record, name: str, default: object) -> Any:
 def _clock_names(model: Record, what: str, given: object) -> tuple[str, ...]:
     names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
     for name in names:
-        if name not in (known := _parameters(type(model), LawOfClock)):
+        if name not in (known := _parameters(model, LawOfClock)):
             raise ValueError(f"{what} must name clocks: {unknown('clock', name, known)}")
     return names
 

@@ -1,23 +1,34 @@
 """`qjax.simulate`: checking its arguments, and choosing how long to run."""
 
 import contextlib
+import functools
 import math
 import warnings
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import stdtrit
 
+from qjax.analysis.chain import Chain
 from qjax.analysis.system import System
+from qjax.backend.arrays import on_numpy
 from qjax.backend.pointwise import is_traced
+from qjax.core.distributions.clocks import ring_rate
+from qjax.core.distributions.times import Exponential
 from qjax.core.kinds import Count, Interval
-from qjax.core.lanes import prepared
+from qjax.core.lanes import one_lane, prepared
 from qjax.core.model import Model
-from qjax.core.names import a_kind_of
+from qjax.core.names import PastLimit, a_kind_of
 from qjax.core.solution import Solution, explanation
 from qjax.core.status import Status
 from qjax.models import MultiServer
+from qjax.rules.chain.reading import ChainReading
+from qjax.rules.clocks import Clash, laws_of
 from qjax.rules.system.reading import space_of
 from qjax.rules.table import TooManyStates
+from qjax.rules.watch import is_users_class
+from qjax.simulation.chain_runs import ChainRuns
 from qjax.simulation.impatient_runs import ImpatientRuns
 from qjax.simulation.replications import Replications, Replicator, Stretch, rounding
 from qjax.simulation.result import UNSETTLED, Measured, Simulation
@@ -26,10 +37,12 @@ from qjax.simulation.system_runs import SystemRuns
 
 FIRST_EVENTS = 2**16  # in each replication: enough to settle at an ordinary load, in a fraction of a second
 MOST_EVENTS = 2**22  # beyond this the user is asked, since a run takes many seconds
-MOST_SYSTEM_EVENTS = 2**20  # the same, for a System or a law of patience, whose events take longer
+MOST_SLOW_EVENTS = 2**20  # the same, for a System or a law of patience, whose events take longer
 EVENTS_LIMIT = 2**38  # keeps the number of blocks within a 32-bit loop counter
 FEWEST_SAMPLES = 40  # independent values of N that a replication must be worth, for its mean to be near normal
 FALSE_ALARMS = 1e-4  # the chance of seeing a drift where there is none
+
+M = TypeVar("M", bound=Model)
 
 
 def simulate(
@@ -67,14 +80,18 @@ def simulate(
         raise ValueError("confidence must be one number, not an array")
     _require_one_point(queue)
     if isinstance(queue, System):
-        _require_stable_system(queue, has_length=events is not None)
+        require = functools.partial(_require_stable_system, has_length=events is not None)
+        _require_stable_with_clocks(queue, require, has_length=events is not None)
         runs: Replicator = SystemRuns(queue, replications, seed)
-        varies, most_events = False, MOST_SYSTEM_EVENTS
+        varies, most_events = False, MOST_SLOW_EVENTS
+    elif isinstance(queue, Chain) and is_users_class(type(queue)) and ChainReading.of(queue).written:
+        _require_stable_with_clocks(queue, _solved_if_stable, has_length=events is not None)
+        runs, varies, most_events = ChainRuns(queue, replications, seed), False, MOST_SLOW_EVENTS
     else:
         solution = _solved_if_stable(queue)
         varies = not solution.var_in_system <= rounding(float(solution.mean_in_system) ** 2)
         if isinstance(queue, MultiServer) and queue._has_patience():
-            runs, most_events = ImpatientRuns(queue, replications, seed), MOST_SYSTEM_EVENTS
+            runs, most_events = ImpatientRuns(queue, replications, seed), MOST_SLOW_EVENTS
         else:
             runs, most_events = Replications(prepared(queue), replications, seed), MOST_EVENTS
     runs.advance(discarded)
@@ -106,6 +123,27 @@ def _require_one_point(queue: Model) -> None:
         raise ValueError("simulate cannot run under jit, vmap or grad; solve can")
     if arrays := [path for path, value in queue._reals().items() if np.ndim(value)]:
         raise ValueError(f"simulate takes one point, but {arrays[0]} is an array; call it for each value")
+
+
+def _require_stable_with_clocks(queue: M, require: Callable[[M], object], *, has_length: bool) -> None:
+    """Where its clocks allow no exact solution, exponential ones of the same means give a warning sign."""
+    try:
+        require(queue)
+    except (Clash, PastLimit):
+        if not (laws := laws_of(queue)):
+            raise
+        if has_length:
+            return
+        with on_numpy():
+            means = {name: float(1 / ring_rate(one_lane(law))[0]) for name, law in laws.items()}
+        if (
+            queue.replace(**{name: Exponential(x) for name, x in means.items()}).solve(tol=1e-3).status
+            == Status.UNSTABLE
+        ):
+            raise ValueError(
+                "this queue may have no steady state, since with exponential clocks of the same means it is unstable; "
+                "pass events= to simulate it all the same"
+            ) from None
 
 
 def _require_stable_system(system: System, *, has_length: bool) -> None:

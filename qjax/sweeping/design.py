@@ -5,13 +5,15 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from qjax.backend.shapes import Integers
+from qjax.core.distributions.clocks import are_stage_counts, whole_shapes
+from qjax.core.kinds import as_numbers
 from qjax.core.model import Model
 from qjax.core.names import ArgumentError
 from qjax.sweeping.axes import IMPOSSIBLE, Axis, Column, read_axis
@@ -210,6 +212,13 @@ def read_design(queue: Model, grid: object, points: object) -> Design:
         if np.ndim(value) and not {path, path.partition(".")[0]} & set(paths):
             raise ValueError(f"{path} is an array on the queue; give its values in the grid or points instead")
     return design
+
+
+def real_paths(queue: Model, grid: object, points: object) -> list[str]:
+    """The whole shapes of clocks that `sweep`'s arguments give some value which is no number of stages."""
+    table: Any = points.ranges if isinstance(points, Sample) else grid if points is None else points
+    paths = [path for path in whole_shapes(queue) if isinstance(table, Mapping | pd.DataFrame) and path in table]
+    return [path for path in paths if isinstance(points, Sample) or not are_stage_counts(as_numbers(table[path]))]
 
 
 def _read_table(queue: Model, grid: object, points: object) -> Design:

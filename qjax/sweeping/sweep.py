@@ -11,16 +11,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from qjax.backend.engines import Engine, named_engine
+from qjax.core.distributions.clocks import with_real_shapes
 from qjax.core.distributions.two_moments import with_enough_phases
 from qjax.core.kinds import Choice, tolerance
 from qjax.core.model import Model
 from qjax.core.names import ArgumentError
 from qjax.core.steps import Steps
 from qjax.sweeping.axes import require_untraced
-from qjax.sweeping.design import Design, read_design
+from qjax.sweeping.design import Design, read_design, real_paths
 from qjax.sweeping.execution import engine_for, run_in_memory, run_into_store
 from qjax.sweeping.labelling import labelled
-from qjax.sweeping.measuring import Chosen, Measuring
+from qjax.sweeping.measuring import Chosen, Measuring, listed_names
 from qjax.sweeping.plan import Plan
 from qjax.sweeping.samples import Sample
 from qjax.sweeping.task import Task
@@ -78,6 +79,7 @@ def sweep(
     [0.44444, 1.70535]
     """
     require_plain_queue(queue)
+    queue = with_real_shapes(queue, [*real_paths(queue, grid, points), *listed_names(gradients)])
     design = read_design(queue, {} if times is not None and grid is points is None else grid, points)
     task: Measuring | Tracking
     if times is not None:

@@ -203,14 +203,14 @@ class TableSolver:
     def _attempt_with_clocks(self, table: SystemTable, tile: Tile) -> tuple[Estimate, Integers]:
         values, fixed, lanes = table.values(*tile), stop_gradient(tile), np.arange(len(tile[1]))
         watched = [
-            Sums(row, x.size) for x, row in zip(table.variables, table.states, strict=True) if x.values is not None
+            Sums(row, int(x.size)) for x, row in zip(table.variables, table.states, strict=True) if x.values is not None
         ]
         state = clocked_state(
             table.clocked, values.rates, self.space.clocks.laws(self.space.rules.system(tile[0])), watched
         )
         time, at_rings, error = map(by_point, state[:3])
         carried_on = 1 + xp.sum(stop_gradient(time) * table.sizes, axis=1)[:, None]  # as a queue does an error
-        solved = Solved(time, error * carried_on, np.zeros(len(lanes)), at_rings)
+        solved = Solved(time, error * carried_on, xp.zeros(len(lanes)), at_rings)
         found = averages(table, solved, values, self.binning)
         tails = Tails(self.space, table, stop_gradient(solved), found, fixed, lanes, self.tol)
         following, reasons = tails.next_truncation(np.isfinite(state.error.sum(axis=0)), self.binning)

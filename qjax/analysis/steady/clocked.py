@@ -53,9 +53,7 @@ def clocked_state(graph: ClockedGraph, rates: Series, laws: Sequence[TimeLaw], w
     given = _Given(rates, laws, paces)
     least = np.clip(max((sums.count for sums in watched), default=0), FEWEST_COUNTS, WATCHED_COUNTS)
     most = max(int(graph.coordinates.max()) + 1, LONG_SERIES)
-    counts = np.array(
-        [_likely_count(*stop_gradient((law, x[0])), least, most) for law, x in zip(laws, paces, strict=True)]
-    )
+    counts = np.array([_likely_count(law, x[0], least, most) for law, x in zip(laws, paces, strict=True)])
     choices, which = np.unique(counts * counts.all(axis=0), axis=1, return_inverse=True)
 
     def from_choice(choice: float, given: _Given) -> Clocked:
@@ -73,6 +71,7 @@ def clocked_state(graph: ClockedGraph, rates: Series, laws: Sequence[TimeLaw], w
 
 def _likely_count(law: TimeLaw, pace: Lanes, least: int, most: int) -> Integers:
     """How many terms leave out less than a rounding of the clock's time; or 0, if there is no hope."""
+    law, pace = stop_gradient((law, pace))
     expected, size = pace * mean_of(law), USUAL_COUNTS
     hopeful = expected < MOST_STEPS
     while True:
@@ -99,7 +98,7 @@ def _attempt(
     for sums in watched:
         is_doubtful |= (sums(doubt) > WATCHED_DOUBT * rounding * sums(fixed))[sums.bins] & (doubt > 0)
     is_short = np.array([is_doubtful[running].any(axis=0) for running in graph.running]) & (found.effort < 1)
-    longer = np.minimum(rounded_depth(np.outer(counts, np.where(lost > rounding**0.5, 2, 1.25)), np.inf), MOST_STEPS)
+    longer = rounded_depth(np.array(counts, float)[:, None] * np.where(lost > rounding**0.5, 2, 1.25), MOST_STEPS)
 
     error = SAFETY * (doubt + lost * fixed) + fixed * sum(timing.events.error for timing in timings)
     wanted = np.where(is_short, longer, np.array(counts)[:, None])

@@ -6,13 +6,13 @@ import numpy as np
 
 from qjax.analysis.transient.dynamics import Condition, Dynamics, StateLaw, size_measures
 from qjax.backend.arrays import xp
-from qjax.backend.shapes import Flags, Floats, Lanes, Series
+from qjax.backend.shapes import Flags, Floats, Series
 from qjax.core.lanes import lane_marks
 from qjax.core.measures import Measures
 from qjax.core.names import ArgumentError, unknown
 from qjax.markov.finite.graph import totals
 from qjax.numerics.matrices import collect
-from qjax.rules.blocks.columns import SteadyState
+from qjax.rules.blocks.columns import Flows, SteadyState
 from qjax.rules.chain.declaration import Rules, expectations_of
 from qjax.rules.chain.pieces import name_state, own_phase
 from qjax.rules.chain.reading import ChainReading
@@ -145,13 +145,8 @@ class ChainDynamics(LevelDynamics):
             size=size_measures(table, p),
             mean_level=mean(p, table.states[0]),
             share=collect((own_phase(phase), shares[..., i]) for i, phase in enumerate(self.phases)),
-            flow=_OrZero({name: table.flow(moves, values.rates, p) for name, moves in table.flows.items()}),
+            flow=Flows({name: table.flow(moves, values.rates, p) for name, moves in table.flows.items()}),
             expected={name: mean(p, xp.swapaxes(x, 0, 1)) for name, x in values.expectations.items()},
         )
         found = self._measure(state).items()
         return {name: x for name, x in found if name not in self._left_out and not name.startswith("_customers")}
-
-
-class _OrZero(dict[str, Lanes]):
-    def __missing__(self, _: str) -> float:
-        return 0.0

@@ -93,10 +93,20 @@ TimeLaw = Annotated[Any, LawOfClock()]
 ArrivalProcess = Annotated[Any, LawOfArrivalClock()]
 
 
+def whole_shapes(queue: Record) -> dict[str, int]:
+    """By path, those that give a gamma clock its stages."""
+    return {f"{path}.shape": law.shape for path, _, law in queue._walk() if isinstance(law, ErlangClock)}
+
+
+def are_stage_counts(shapes: Any) -> bool:
+    return shapes is not None and all(map(_is_stage_count, np.ravel(shapes).tolist()))
+
+
 def with_real_shapes(queue: R, paths: Iterable[object]) -> R:
     """The queue with those of the `paths` that are the whole shape of a clock made real, to be tuned or swept."""
-    whole = {f"{path}.shape": law.shape for path, _, law in queue._walk() if isinstance(law, ErlangClock)}
-    return queue._unchecked({path: float(whole[path]) for path in paths if isinstance(path, str) and path in whole})
+    whole = whole_shapes(queue)
+    real = {path: float(whole[path]) for path in paths if isinstance(path, str) and path in whole}
+    return queue._unchecked(real) if real else queue
 
 
 def has_stages(law: ClockLaw) -> bool:
@@ -106,7 +116,7 @@ def has_stages(law: ClockLaw) -> bool:
 
 def ring_rate(law: ClockLaw) -> Lanes:
     """How often a clock would ring if it never stopped."""
-    return rate_of(law) if isinstance(law, arrivals.ArrivalProcess) else 1 / mean_of(law)  # type: ignore[arg-type]
+    return rate_of(law) if isinstance(law, arrivals.ArrivalProcess) else 1 / mean_of(law)
 
 
 def is_usable(law: ClockLaw) -> Mask:
@@ -141,7 +151,7 @@ def stage_places(law: Any) -> Stages[Places]:
     """Of the entries that can be other than 0, for a law that `has_stages`."""
     silent, ringing = possible_switches(law)
     start = pattern_of(law)[0] if isinstance(law, PhasedLaw) else np.ones(len(silent), bool)
-    matrices = start[None], silent, ringing, ringing.any(axis=1)[:, None]
+    matrices = start[None], silent, ringing, np.sum(ringing, axis=1, keepdims=True)
     return Stages(*(np.nonzero(matrix) for matrix in matrices))  # type: ignore[arg-type]
 
 

@@ -88,7 +88,7 @@ def pattern_of(law: PhasedLaw) -> tuple[Flags, Flags, Flags]:
     return law._pattern()
 
 
-def mean_of(law: PhasedLaw) -> Lanes:
+def mean_of(law: TimeLaw) -> Lanes:
     return vars(law)["mean"] if "mean" in law.parameters else law.moments(xp.ones(()))[0]
 
 

@@ -63,8 +63,8 @@ class Counter:
         at_rings = found.at_rings + found.time * factors[self._k]
         time, moving = stop_gradient((found.time, timing.leaving / timing.pace))
         doubt = found.doubt + time * moving[self._state] * (self._k == self._count - 1)[:, None]
-        effort = xp.maximum(found.effort, self._effort)
-        return Occupation(*map(self._by_state, (found.time, at_rings, doubt)), effort)
+        time, at_rings, doubt = map(self._by_state, (found.time, at_rings, doubt))
+        return Occupation(time, at_rings, doubt, xp.maximum(found.effort, self._effort))
 
     def _hazards(self, timing: Timing) -> Series:
         """By count, the rate of ringing, over what it would be for an exponential clock."""

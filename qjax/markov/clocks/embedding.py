@@ -51,9 +51,10 @@ class _Cycles:
         source, target = (np.concatenate([ends[links], idle]) for ends in (graph.source, graph.target))
         order = np.argsort(source, kind="stable")
         bounds = np.searchsorted(source[order], np.arange(size + 1))
-        fronts, self.steps, self.terms = [starts * size + starts], list[_Step](), len(starts)
+        fronts: list[Integers] = [starts * size + starts]
+        self.steps, self.terms = list[_Step](), len(starts)
         while len(fronts) < count and len(fronts[-1]) and self.terms < MOST_TERMS:
-            if len(fronts) > 1 and np.array_equal(*fronts[-2:]):
+            if len(fronts) > 1 and np.array_equal(fronts[-2], fronts[-1]):
                 step, front = self.steps[-1], fronts[-1]
             else:
                 start, state = np.divmod(fronts[-1], size)

@@ -28,7 +28,9 @@ class SteadyState:
     errors: Measures = field(default_factory=dict)  # relative, of the measures that can be worse than the rest
 
 
-class _Flows(dict[str, Lanes]):
+class Flows(dict[str, Lanes]):
+    """By name; 0 for a name that no rule has."""
+
     def __missing__(self, _: str) -> float:
         return 0.0
 
@@ -94,6 +96,6 @@ class Columns:
             size={"mean_in_system": mean, "var_in_system": variance, "prob_empty": means[EMPTY]},
             mean_level=means[LEVEL],
             share=collect((own_phase(phase), means[FIXED + i]) for i, phase in enumerate(self.phases)),
-            flow=_Flows({name: means[column] for name, column in self.flows.items()}),
+            flow=Flows({name: means[column] for name, column in self.flows.items()}),
             expected=collect((name.removesuffix(AT_RINGS), means[i]) for name, i in self.expectations.items()),
         )

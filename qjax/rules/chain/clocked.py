@@ -28,7 +28,10 @@ class ClockedLevels:
         instant = np.zeros(len(self.n), bool)
         for run in self.moves.runs:
             instant[run.states] = run.piece.present is None
-        timers = [Timer(*map(self.moves.spread, x[:2]), x.resumes) for x in timers_of(structure, self.moves.written)]
+        timers = [
+            Timer(self.moves.spread(x.rings), self.moves.spread(x.restarts), x.resumes)
+            for x in timers_of(structure, self.moves.written)
+        ]
         target = numbers[np.minimum(level, high - 1), phase]
         self.graph = ClockedGraph(np.array([self.n, self.phase]), source, target, timers, instant)
         self.nbytes = MOVE_BYTES * len(source)

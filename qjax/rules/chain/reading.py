@@ -43,7 +43,7 @@ class ChainReading(RuleReading):
     def __init__(self, layout: PyTreeDef, shapes: Shapes, dtype: np.dtype) -> None:
         super().__init__(layout, shapes, dtype)
         self.staging: Staging | None = None
-        self.written: list[Piece] = []  # the pieces without stages, if there is a staging
+        self.written: list[Piece] = []  # the pieces without stages, if they use a clock or a batch
         self._unstaged: ValueError | None = None  # why the phases could not be found
         with self.calling_rules():
             self._own = self._new_reader()
@@ -61,13 +61,13 @@ class ChainReading(RuleReading):
         try:
             if any(piece.fault for piece in pieces):
                 pieces = read_where_reached(self.reader, pieces, self.blank)
+            if _has_laws(pieces):
+                self.written = pieces
+                self.staging = Staging(self.blank, pieces, Clocks(self.blank))
+                self.reader = self.staging.reader(self._own)
+                self.pieces = self.reader.pieces()
         except ValueError as error:  # without clocks, a transient may still keep clear of the fault
             self._unstaged = error if laws_of(self.blank) or _has_laws(pieces) else None
-            return
-        if _has_laws(pieces):
-            self.written, self.staging = pieces, Staging(self.blank, pieces, Clocks(self.blank))
-            self.reader = self.staging.reader(self._own)
-            self.pieces = self.reader.pieces()
 
     @functools.cached_property
     def structure(self) -> Structure:

@@ -70,7 +70,7 @@ class Staging:
         self.phases = self._all_phases()
 
     def _all_phases(self) -> tuple[StagedPhase, ...]:
-        found = []
+        found: list[StagedPhase] = []
         for phase, batch in [*((x, None) for x in self._labels), *((self._labels[i], x) for i, x in self.batches)]:
             if batch or is_vanishing(self._blank, phase):
                 choices = [[self._stages_in_passing(i, phase) for i in range(len(self.phased))]]

@@ -148,7 +148,8 @@ def _completing(
     clock: Clock, firings: list[Firing], variables: Sequence[StateVariable], states: Positions
 ) -> Iterator[Firing]:
     """The moves that check a clock's probabilities, if that cannot be done now; and those of arrivals that are lost."""
-    own, running, whole = [x for x in firings if x.clock == clock.name], np.zeros(states.shape[1], bool), 0.0
+    own, running = [x for x in firings if x.clock == clock.name], np.zeros(states.shape[1], bool)
+    whole: Term = 0.0
     for firing in own:
         (here := np.zeros_like(running))[firing.rows] = running[firing.rows] = True
         whole = whole + np.where(here, firing.rate, 0)

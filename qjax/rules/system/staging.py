@@ -70,7 +70,7 @@ class SystemStaging:
             yield Firing(rows, over, ends, Move(None), f"the batch {name}")
 
     def starts(self, state: Sequence[int], inputs: Sequence[Term]) -> list[tuple[tuple[int, ...], Real]]:
-        """The states with these values of the system's own variables and clocks that have just started, and how likely."""
+        """A state of the system's own, with each of the stages in which its clocks may start, and how likely."""
         found: list[tuple[tuple[int, ...], Real]] = [(tuple(state), 1.0)]
         for places, values in zip(self.clocks.places, self.clocks.by_clock(inputs)[0], strict=True):
             pairs = list(zip(places.start[1].tolist(), values.start, strict=True))
@@ -121,7 +121,7 @@ class _Stages:
     def _by(self, firing: Firing, places: Places, values: Term, row_of: Integers) -> list[Firing]:
         """By a matrix, of which each state takes one row: a firing for the first entry of every row, and so on."""
         (rows, columns), found = places, []
-        first, end = (np.searchsorted(rows, row_of, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        first, end = (np.searchsorted(rows, row_of, side) for side in ("left", "right"))
         for k in range(np.bincount(rows, minlength=1).max()):
             entry = np.minimum(first + k, len(rows) - 1)
             own = _within(firing, (first + k < end)[firing.rows])
