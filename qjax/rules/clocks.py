@@ -27,6 +27,7 @@ from qjax.core.distributions.clocks import (
 from qjax.core.distributions.counts import KnownCount, LawOfCounts, Masses
 from qjax.core.distributions.times import TimeLaw
 from qjax.core.distributions.uses import Branch, InRules, Jump, Operand
+from qjax.core.lanes import lane_marks
 from qjax.core.names import unknown
 from qjax.core.record import Record
 from qjax.rules.chain.pieces import SourceLine
@@ -109,7 +110,7 @@ class Clocks:
         """The `stage_values` of each phased clock, and the rate of each general one, of the `shapes`."""
         laws = vars(tile)
         phased = [matrix for clock in self.phased for matrix in stage_values(laws[clock.name])]
-        return phased + [ring_rate(laws[clock.name]) for clock in self.general]
+        return phased + [ring_rate(laws[clock.name]) + lane_marks(tile) for clock in self.general]
 
     def by_clock(self, inputs: Sequence[T]) -> tuple[list[Stages[T]], dict[str, T]]:
         """From inputs that end with those values."""

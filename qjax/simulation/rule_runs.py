@@ -12,7 +12,7 @@ from qjax.backend.arrays import broadcasting, on_numpy
 from qjax.backend.shapes import Floats, Integers
 from qjax.core.distributions.arrivals import ArrivalProcess
 from qjax.core.distributions.times import TimeLaw
-from qjax.core.lanes import one_lane, prepared
+from qjax.core.lanes import one_lane
 from qjax.core.measures import Measures
 from qjax.core.record import Record
 from qjax.rules.clocks import Clocks
@@ -61,7 +61,7 @@ class RuleRuns(Replicator):
     """
 
     def __init__(self, model: Record, clocks: Clocks, width: int, count: int, seed: int) -> None:
-        self._laws, self._random, self._names = clocks.laws(prepared(model)), np.random.default_rng(seed), list[str]()
+        self._laws, self._random, self._names = clocks.laws(one_lane(model)), np.random.default_rng(seed), list[str]()
         self._new_atlas = functools.partial(Atlas, self._timed_look, width, clocks.general)
         self._atlas = self._new_atlas()
         self._here = self._atlas.numbers(np.zeros((width, count), int))

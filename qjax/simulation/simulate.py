@@ -135,7 +135,7 @@ def _require_stable_with_clocks(queue: M, require: Callable[[M], object], *, has
         if has_length:
             return
         with on_numpy():
-            means = {name: float(1 / ring_rate(one_lane(law))[0]) for name, law in laws.items()}
+            means = {name: 1 / np.asarray(ring_rate(one_lane(law))).item() for name, law in laws.items()}
         if (
             queue.replace(**{name: Exponential(x) for name, x in means.items()}).solve(tol=1e-3).status
             == Status.UNSTABLE

@@ -47,7 +47,7 @@ def drawn(chain, levels):
 def test_the_moves_are_those_out_of_reachable_states():
     graph = StateDiagram.of(Gated(arrival_rate=3), 3)
     assert graph.phases == ["$shut$", "open"]
-    assert graph.rates == {
+    assert {arrow[:3]: rate for arrow, rate in graph.rates.items()} == {
         ((0, "$shut$"), (2, "$shut$"), ""): 3,
         ((2, "$shut$"), (3, "$shut$"), ""): 3,  # to level 4, which lies past the picture
         ((3, "open"), (2, "open"), "served"): 3.5,

@@ -37,6 +37,11 @@ SCRAMBLING = 1e4  # neighbouring keys up to 10⁷ get angles over a radian apart
 WAITS, IN_SERVICE = 0, 1  # the sides of the line, each of which has a horizon in each phase
 SERVED, LOST = -1, -2  # in the place of a state's key: the ways in which the chain ends
 
+_REST_OF_A_BATCH = (
+    "in this chain a customer's time depends on how many come behind, so a batch must have a largest size; give its "
+    "law as a list of the probabilities of 1, 2, 3, … The mean wait and the mean sojourn of solve() need no such limit"
+)
+
 
 class TaggedChain(NamedTuple):
     """Those who wait are in its first states. Each matrix takes the rates, or the flows, of the census's moves."""
@@ -70,6 +75,10 @@ class Lumping:
         self._first_move = np.searchsorted(census.source[self._moves], np.arange(len(census.n) + 1))
         follows = np.diff(census.phase, prepend=-1) == 0
         self._below = np.where(follows, np.roll(census.present, 1), -ENDLESS)  # how many the level below has
+
+    @property
+    def heeds_those_behind(self) -> bool:
+        return bool(self._horizons.any()) or not self._ordered
 
     def _kind(self, rank: Integers, state: Integers) -> Integers:
         """The place among the horizons, which come in pairs by phase."""
@@ -221,6 +230,8 @@ def tagged_chain(census: Census, rates: Series, *, until_service: bool) -> Tagge
     lumping = _lumping(census, until_service, (0,) * (2 * len(census.structure.phases)))
     while (wider := lumping.widened(rates)) is not lumping:
         lumping = wider
+    if census.has_endless_batches and lumping.heeds_those_behind:
+        raise ValueError(_REST_OF_A_BATCH)
     return lumping.chain
 
 

@@ -209,8 +209,7 @@ class TableSolver:
             table.clocked, values.rates, self.space.clocks.laws(self.space.rules.system(tile[0])), watched
         )
         time, at_rings, error = map(by_point, state[:3])
-        carried_on = 1 + xp.sum(stop_gradient(time) * table.sizes, axis=1)[:, None]  # as a queue does an error
-        solved = Solved(time, error * carried_on, xp.zeros(len(lanes)), at_rings)
+        solved = Solved(time, error, xp.zeros(len(lanes)), at_rings)
         found = averages(table, solved, values, self.binning)
         tails = Tails(self.space, table, stop_gradient(solved), found, fixed, lanes, self.tol)
         following, reasons = tails.next_truncation(np.isfinite(state.error.sum(axis=0)), self.binning)

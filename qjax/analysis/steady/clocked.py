@@ -87,7 +87,10 @@ def _attempt(
     graph: ClockedGraph, counts: Truncation, given: _Given, watched: Sequence[Sums]
 ) -> tuple[Clocked, Integers]:
     pairs = zip(given.laws, given.paces, counts, strict=True)
-    timings = [Timing(pace, leaving, mean_of(law), law.events(pace, count)) for law, (pace, leaving), count in pairs]
+    timings = [
+        Timing(pace, leaving, mean_of(law) + xp.zeros_like(pace), law.events(pace, count))
+        for law, (pace, leaving), count in pairs
+    ]
     found = _occupation(graph, counts, given.rates, timings)
     whole = xp.sum(found.time, axis=0)
     time, at_rings, doubt = found.time / whole, found.at_rings / whole, found.doubt / stop_gradient(whole)
@@ -101,6 +104,9 @@ def _attempt(
     longer = rounded_depth(np.array(counts, float)[:, None] * np.where(lost > rounding**0.5, 2, 1.25), MOST_STEPS)
 
     error = SAFETY * (doubt + lost * fixed) + fixed * sum(timing.events.error for timing in timings)
+    # What is wrong with one cycle, a queue carries on over about as many cycles as its length varies.
+    sizes = graph.coordinates.sum(axis=0)[:, None]
+    error = error * (1 + xp.sqrt(xp.sum(fixed * (sizes - xp.sum(fixed * sizes, axis=0)) ** 2, axis=0)))
     wanted = np.where(is_short, longer, np.array(counts)[:, None])
     return Clocked(time, at_rings, stop_gradient(error), found.effort), wanted.astype(int)
 

@@ -143,9 +143,7 @@ def _with_clocks(chain: MarkovChain, high: int, watched: int) -> Occupancy:
     found = clocked_state(states.graph, levels.rates_of(states.moves), chain.laws, [states.by_level(watched)])
     places, shape = [(states.phase, states.n - structure.base)], (structure.size, len(table.n), len(chain.lanes))
     weights, at_rings = (scattered([x], places, shape) for x in (found.time, found.at_rings))
-    # What is wrong with one cycle is carried on by the queue, for longer the longer that is.
-    n = states.n[:, None]
-    error = xp.sum(found.error * n, axis=0) * (1 + xp.sum(stop_gradient(found.time) * n, axis=0))
+    error = xp.sum(found.error * states.n[:, None], axis=0)
     return Occupancy(
         table, weights, table.named_rewards(weights, at_rings), lambda _: {ERROR: error}, effort=found.effort
     )

@@ -45,7 +45,9 @@ def over_lanes(program: Program, inputs: Sequence[Value]) -> list[Value]:
     def flat(x: Value, own: tuple[int, ...], has: tuple[int, ...]) -> Value:
         if math.prod(has) == 1:
             return x.reshape(*own, 1)
-        return xp.broadcast_to(x.reshape(*own, *[1] * (len(shape) - len(has)), *has), own + shape).reshape(*own, -1)
+        return xp.broadcast_to(x.reshape(*own, *[1] * (len(shape) - len(has)), *has), own + shape).reshape(
+            *own, math.prod(shape)
+        )
 
     results = interpret(program, list(map(flat, inputs, (kind.shape for kind in program.inputs), lanes)))
     return [x.reshape(x.shape[:-1] + (shape if x.shape[-1] > 1 else ())) for x in results]

@@ -11,7 +11,7 @@ import numpy as np
 
 from qjax.backend.arrays import on_numpy, xp
 from qjax.backend.caches import kept
-from qjax.backend.shapes import Flags, Series
+from qjax.backend.shapes import Flags, Integers, Series
 from qjax.rules.blocks.piecewise import PiecewiseLevels
 from qjax.rules.chain.cross_check import arbitrary
 from qjax.rules.chain.declaration import SERVED, WAITING
@@ -44,6 +44,7 @@ class Census:
         numbers = np.full((len(held), high + 1), -1)
         numbers[self.phase, self.n] = np.arange(len(self.n))
         self._written, self._settled = Expansion(structure.written, numbers.T), numbers[list(structure.settles_in)]
+        self.has_endless_batches = self._settle_batches(numbers)
         inputs = next(piece.program.inputs for piece in structure.written if piece.program)
         leaves = [arbitrary(kind.shape, i) for i, kind in enumerate(inputs[:-1])]
         with on_numpy():
@@ -73,6 +74,15 @@ class Census:
         rates = levels.rates_of(self._written)
         self._require_fit(rates)
         return rates
+
+    def _settle_batches(self, numbers: Integers) -> bool:
+        """While one arrives, the chain would settle where its end leads."""
+        runs = [x for x in self._written.runs if getattr(self.structure.phases[x.piece.phase], "batch", None)]
+        for piece, n, _ in runs:
+            for move in piece.moves:
+                ends = move.level + n * move.relative == n
+                self._settled[piece.phase, n[ends]] = numbers[move.target, n[ends]]
+        return bool(runs)
 
     def _count_customers(self, values: Sequence[Sequence[Series | float]]) -> None:
         present, waiting, self.timed = (np.zeros(len(self.n), kind) for kind in (int, float, bool))

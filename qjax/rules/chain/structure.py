@@ -18,7 +18,7 @@ from qjax.markov.reachability import classes_of, pattern_of_times
 from qjax.rules.blocks.columns import Columns
 from qjax.rules.chain.declaration import RECOUNTS, Rules, owner_of, settles_in
 from qjax.rules.chain.discipline import Discipline, discipline_of
-from qjax.rules.chain.pieces import Piece, StagedPhase, name_state, own_phase
+from qjax.rules.chain.pieces import Piece, name_state, own_phase
 from qjax.rules.chain.reachable import read_where_reached
 from qjax.rules.chain.reader import Reader
 from qjax.rules.chain.recurrence import Support, support
@@ -205,15 +205,9 @@ def structure_from(blank: Rules, reader: Reader, written: list[Piece], signed: f
     pieces, size, (states, finite, recurrent) = found
     base, start, states = _extent(states, finite, max(piece.low for piece in pieces), size)
     kept = tuple(part for piece in pieces if (part := _trimmed(piece, states)))
-    settled = tuple(reader.phases.get(_settled(blank, phase), i) for i, phase in enumerate(phases))
+    settled = tuple(reader.phases.get(settles_in(blank, phase), i) for i, phase in enumerate(phases))
     chain = phases, tuple(written), size, kept, states, base, start, recurrent, blank.discrete_time
     return Structure(*chain, expectations, signed, discipline, settled, Clocks(owner_of(blank)).general)
-
-
-def _settled(blank: Rules, label: Hashable) -> Hashable:
-    if isinstance(label, StagedPhase):
-        return StagedPhase(settles_in(blank, label.phase), tuple(stage or 0 for stage in label.stages))
-    return settles_in(blank, label)
 
 
 def _formulas_of(piece: Piece) -> list[str]:

@@ -235,4 +235,4 @@ def explaining(member: str) -> Iterator[None]:
 
 def made_up(shapes: Sequence[tuple[int, ...]]) -> list[Floats]:
     """Parameters that serve for finding the states. Each is in (0, 1), and an array adds up to 1."""
-    return [np.full(shape, 1 / math.prod(shape) if shape else 1 / (2.5 + i)) for i, shape in enumerate(shapes)]
+    return [np.full(shape, 1 / max(math.prod(shape), 1) if shape else 1 / (2.5 + i)) for i, shape in enumerate(shapes)]

@@ -11,8 +11,9 @@ import numpy as np
 
 from qjax.backend.shapes import Flags, Integers, Real
 from qjax.core.distributions.clocks import Places, Stages
+from qjax.core.distributions.counts import Geometric
 from qjax.core.record import Record
-from qjax.rules.clocks import Clock, Clocks, Total, batches_of, sizes_of
+from qjax.rules.clocks import Clock, Clocks, Total, batches_of
 from qjax.rules.system.calling import Firing
 from qjax.rules.system.stand_ins import Term
 from qjax.rules.system.variables import Move, StateVariable
@@ -30,7 +31,7 @@ class SystemStaging:
 
     def __init__(self, blank: Record, own: Sequence[StateVariable], clocks: Clocks) -> None:
         self.clocks, self._own = clocks, len(own)
-        endless = [name for name, law in batches_of(blank).items() if law is not None and sizes_of(law) is None]
+        endless = [name for name, law in batches_of(blank).items() if isinstance(law, Geometric)]
         self._batches = [(name, axis) for name in endless for axis, x in enumerate(own) if x.values is None]
         hidden = [StateVariable(STAGE_OF + x.name, range(n)) for x, n in zip(clocks.phased, clocks.sizes, strict=True)]
         hidden += [StateVariable("_batch", range(1 + len(self._batches)))] * bool(self._batches)

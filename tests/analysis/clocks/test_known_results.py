@@ -68,7 +68,7 @@ def test_general_service_is_its_rules(law, square):
 
 @pytest.mark.parametrize("rate", [0.01, 0.3, 0.99, 1.5, 40, 900])
 def test_deterministic_balking_is_its_rules_to_the_least_probability(rate):
-    written, built_in = Room(rate, Deterministic(1), 50, 0.8), DeterministicBalking(rate, 1, 0.8, 50)
+    written, built_in = Room(rate, Deterministic(1), 50, 0.8), DeterministicBalking(rate, 1, 0.8, 50, balk_when="busy")
     np.testing.assert_allclose(written.pmf(51), built_in.pmf(51), rtol=1e-10, atol=1e-290)
     assert written.solve().mean_in_system == pytest.approx(built_in.solve().mean_in_system, rel=1e-12)
 
@@ -109,7 +109,9 @@ class TestOneLine:
         assert model(BURSTY, Gamma(1, 2 + 1e-13)).solve().measures[mean] == pytest.approx(exact, rel=1e-10)
 
     @pytest.mark.parametrize("service", ["fixed", "exponential", "hyperexponential"])
-    @pytest.mark.parametrize(("batch", "second"), [(qjax.Geometric(5), 45), (Deterministic(5), 25), ([0, 0, 0.5, 0, 0, 0, 0.5], 29)])
+    @pytest.mark.parametrize(
+        ("batch", "second"), [(qjax.Geometric(5), 45), (Deterministic(5), 25), ([0, 0, 0.5, 0, 0, 0, 0.5], 29)]
+    )
     def test_batches(self, model, mean, service, batch, second):
         law, square = LAWS[service]
         exact = pollaczek_khinchine(0.6, 1, square) + 0.6 * (second / 5 - 1) / (2 * 0.4)
@@ -145,7 +147,9 @@ def test_cobhams_formula(high, low):
     residual = (0.2 * first + 0.3 * second) / 2
     solution = Priorities(0.2, 0.3, high, low).solve()
     expected = [0.2 * (1 + residual / 0.8), 0.3 * (1 + residual / (0.8 * 0.5)), 0.2, 0.3]
-    assert [solution.mean_high, solution.mean_low, solution.flow_high, solution.flow_low] == pytest.approx(expected, rel=1e-9)
+    assert [solution.mean_high, solution.mean_low, solution.flow_high, solution.flow_low] == pytest.approx(
+        expected, rel=1e-9
+    )
     assert not any("stage" in name for name in solution.measures)
 
 
@@ -188,7 +192,8 @@ def test_the_slope_in_a_rate_of_zero():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("law", "square"), [(stats.lomax(2.5, scale=1.5), 6), (stats.lomax(9, scale=8), 16 / 7), (qjax.LogNormal(1, 30), 31)]
+    ("law", "square"),
+    [(stats.lomax(2.5, scale=1.5), 6), (stats.lomax(9, scale=8), 16 / 7), (qjax.LogNormal(1, 30), 31)],
 )
 def test_a_heavy_tail_is_right_or_not_converged(law, square):
     solution = Line(Exponential(2), law).solve(tol=1e-6)
@@ -215,12 +220,12 @@ def test_times_with_phase_type_clocks():
 def test_the_wait_of_one_in_a_geometric_batch(service):
     queue = Line(Exponential(8), LAWS[service][0], qjax.Geometric(3))
     solution = queue.solve()
-    assert queue.wait().mean() == pytest.approx(solution.mean_wait, rel=1e-9)
-    assert queue.sojourn().mean() == pytest.approx(solution.mean_sojourn, rel=1e-9)
+    assert queue.wait().mean == pytest.approx(solution.mean_wait, rel=1e-9)
+    assert queue.sojourn().mean == pytest.approx(solution.mean_sojourn, rel=1e-9)
     assert queue.wait().sf(0) == pytest.approx(1 - (1 - 3 / 8) / 3, rel=1e-9)
 
 
 def test_a_first_passage_with_phase_type_clocks():
     """The first service begins when the first vacation ends that has seen an arrival."""
     queue, empty = Vacations(0.5, Gamma(1, 2), Gamma(2, 3)), (1 + 0.5 * 2 / 3) ** -3
-    assert queue.time_until(lambda n, phase: phase == "busy").mean() == pytest.approx(2 / (1 - empty), rel=1e-9)
+    assert queue.time_until(lambda n, phase: phase == "busy").mean == pytest.approx(2 / (1 - empty), rel=1e-9)
