@@ -46,6 +46,7 @@ nav:
       - large-sweeps.md
       - tuning.md
       - your-own-queue.md
+      - general-times.md
       - waiting-times.md
       - in-time.md
       - staffing.md
@@ -72,6 +73,7 @@ nav:
       - notebooks/4-your-own-model.md
       - notebooks/5-staffing.md
       - notebooks/6-calibration.md
+      - notebooks/7-general-times.md
   - Reference:
       - interface.md
       - reference/qjax.md

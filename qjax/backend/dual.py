@@ -190,12 +190,6 @@ def add_into(view: Value, amount: Value) -> None:
         add_into(view.slope, slope)
 
 
-def put_into(view: Value, new: Value) -> None:
-    """In place, for two arrays that have the same slopes."""
-    for old, layer in zip(layers(view), layers(new), strict=True):
-        old[...] = layer
-
-
 def _both(a: Value, b: Value) -> tuple[Value, Value, Value, Value, int]:
     first, second = a.tag if type(a) is Dual else 0, b.tag if type(b) is Dual else 0
     if first == second:

@@ -26,15 +26,13 @@ from qjax.core.distributions.clocks import (
 )
 from qjax.core.distributions.counts import KnownCount, LawOfCounts, Masses
 from qjax.core.distributions.times import TimeLaw
-from qjax.core.distributions.uses import Branch, InRules, Jump, Operand
+from qjax.core.distributions.uses import NO_SUMS, Branch, InRules, Jump, Operand
 from qjax.core.lanes import lane_marks
 from qjax.core.names import unknown
 from qjax.core.record import Record
 from qjax.rules.chain.pieces import SourceLine
 
 T = TypeVar("T")
-
-_NO_SUMS = "adds a clock to something; make one move for the clock, and another for the rest"
 
 
 class Misuse(ValueError):
@@ -150,7 +148,7 @@ def usable_lanes(tile: Record) -> Mask | bool:
 def branch_in(rate: Operand, model: Record) -> tuple[str | None, Operand]:
     """The clock and the probability of what stands for a rate; or None and the rate."""
     if isinstance(rate, Jump):
-        raise Misuse(_NO_SUMS)
+        raise Misuse(f"misuses a law: {NO_SUMS}")
     if not isinstance(rate, InRules | Branch):
         return None, rate
     branch = rate if isinstance(rate, Branch) else Branch(rate, 1)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -19,7 +19,7 @@ class Vacations(qjax.Chain):
     vacation: qjax.TimeLaw
     impatience_rate: qjax.Rate = 0.0
     phases = ("away", "busy")
-    leavers = {"served": "in_service", "lost": "waiting"}
+    leavers: ClassVar = {"served": "in_service", "lost": "waiting"}
 
     def transitions(self, n, phase):
         yield n + 1, phase, self.arrival_rate
@@ -77,7 +77,7 @@ class Line(qjax.Chain):
     arrivals: qjax.ArrivalProcess
     service: qjax.TimeLaw
     batch: qjax.CountLaw = qjax.Deterministic(1)
-    leavers = {"served": "in_service"}
+    leavers: ClassVar = {"served": "in_service"}
 
     def transitions(self, n, phase):
         yield n + self.batch, phase, self.arrivals, "batches"
@@ -96,7 +96,7 @@ class LineSystem(qjax.System):
     batch: qjax.CountLaw = qjax.Deterministic(1)
 
     def variables(self):
-        return dict(jobs=qjax.UNBOUNDED)
+        return {"jobs": qjax.UNBOUNDED}
 
     def moves(self, s):
         yield Move(self.arrivals, name="batches", jobs=s.jobs + self.batch)
@@ -124,7 +124,7 @@ class Killed(qjax.Chain):
     arrival_rate: qjax.PositiveRate
     kill_rate: qjax.Rate
     service: qjax.TimeLaw
-    restarts = {"killed": "service"}
+    restarts: ClassVar = {"killed": "service"}
 
     def transitions(self, n, phase):
         yield n + 1, phase, self.arrival_rate
@@ -142,7 +142,7 @@ class Priorities(qjax.System):
     low_service: qjax.TimeLaw
 
     def variables(self):
-        return dict(high=qjax.UNBOUNDED, low=qjax.UNBOUNDED, serving=("none", "high", "low"))
+        return {"high": qjax.UNBOUNDED, "low": qjax.UNBOUNDED, "serving": ("none", "high", "low")}
 
     def moves(self, s):
         def choice(high, low):
@@ -219,7 +219,7 @@ def as_system(blueprint):
         resumes, restarts = blueprint.resumes, blueprint.restarts
 
         def variables(self):
-            return dict(n=range(LEVELS), phase=range(PHASES))
+            return {"n": range(LEVELS), "phase": range(PHASES)}
 
         def moves(self, s):
             for source, target, number, clock, name in blueprint.rules:

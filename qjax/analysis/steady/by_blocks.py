@@ -20,18 +20,17 @@ from qjax.backend.derivatives import by_forward_jacobian, unless_differentiated
 from qjax.backend.host import on_host
 from qjax.backend.shapes import Integers, Lanes, Real, Series
 from qjax.core.measures import Conditioning
-from qjax.markov.qbd.blocks import ERROR, FIXED, OFFSET, SIZE, SPREAD, TIME, Level, relative_error
+from qjax.markov.qbd.blocks import EDGE, ERROR, FIXED, OFFSET, SIZE, SPREAD, TIME, Level, relative_error
 from qjax.markov.qbd.cyclic_reduction import Iteration
 from qjax.markov.qbd.level_reduction import Passage, long_run_rewards, looping, reduce_levels
 from qjax.markov.qbd.matrix_geometric import RepeatingLevels
-from qjax.markov.qbd.truncation import deep_enough, truncated_at
+from qjax.markov.qbd.truncation import PAST_THE_EDGE, deep_enough, truncated_at
 from qjax.numerics.matrices import Matrix, Vector
 from qjax.rules.blocks.columns import SteadyState
 from qjax.rules.blocks.levels import ChainLevels, with_levels
 from qjax.rules.chain.structure import MarkovChain, Structure
 
 WRITTEN_OUT = 2  # so many sparse levels are unrolled; more compile quicker as a loop
-PAST_THE_EDGE = 8  # what lies past a truncation, over what its top eighth holds, for terms that fall as n⁻²
 
 
 def steady_state(chain: MarkovChain, iteration: Iteration | None) -> tuple[SteadyState, Lanes, Conditioning | None]:
@@ -69,6 +68,10 @@ def steady_state(chain: MarkovChain, iteration: Iteration | None) -> tuple[Stead
         means, conditioning = (by_forward_jacobian(solve) if loops else solve)(chain)
     error = relative_error(means[ERROR], means[SIZE], structure.size)
     state = structure.columns.steady_state(means)
+    if structure.clocks and "var_in_system" in state.errors:
+        state.errors["var_in_system"] += (
+            PAST_THE_EDGE * means[EDGE] / xp.maximum(state.size["var_in_system"], means[EDGE] == 0)
+        )
     for name, column in structure.columns.expectations.items():
         if column in at_edge:
             state.errors[name] = state.errors.get(name, 0.0) + PAST_THE_EDGE * at_edge[column]

@@ -1,7 +1,7 @@
 """The steady state of a finite chain with general clocks, with series as long as each lane needs.
 
-A clock that can be paused becomes a counter. The others are eliminated, which leaves the chain embedded at their
-starts. It is for the direct engine.
+A clock that can be paused becomes a counter, and so does one whose series would fill in too much. The others are
+eliminated, which leaves the chain embedded at their starts. It is for the direct engine.
 """
 
 from collections.abc import Sequence
@@ -12,10 +12,10 @@ import numpy as np
 from qjax.analysis.deepening import deepened, joined, rounded_depth
 from qjax.backend.arrays import epsilon, stop_gradient, xp
 from qjax.backend.caches import keep
-from qjax.backend.shapes import Integers, Lanes, Series
-from qjax.backend.tiles import in_groups, in_parts, lanes_of
+from qjax.backend.shapes import Floats, Integers, Lanes, Series
+from qjax.backend.tiles import DIRECT_NUMBERS, in_groups, in_parts, lanes_of
 from qjax.core.distributions.times import TimeLaw, mean_of
-from qjax.markov.clocks.counter import Counter
+from qjax.markov.clocks.counter import Counter, counter_effort
 from qjax.markov.clocks.embedding import MOST_STEPS, Embedding, possible_moves
 from qjax.markov.clocks.graph import ClockedGraph, Occupation, Timing
 from qjax.markov.finite.sums import Sums
@@ -27,7 +27,8 @@ LONG_SERIES = 256  # a longer one is tried at first only if a variable has that 
 WATCHED_COUNTS = 24  # what the rarest state of a long, finite line needs at a usual load
 WATCHED_DOUBT = 2**10  # units of rounding, relative to a probability that may be very small
 SAFETY = 4  # what the moves that were not followed may do, over the time in which they were not
-NUMBERS_AT_ONCE = 2**18  # in an array over a series' terms and the lanes
+FEWEST_LANES = 256  # with fewer, the calls for each state cost more than leaving the cache does
+MOST_NUMBERS = 2**21  # in an array over a series' terms and several lanes
 
 TOO_LONG = "a clock's series is too long to sum: its tail is heavy, or very many moves can happen within its time"
 
@@ -79,8 +80,13 @@ def _likely_count(law: TimeLaw, pace: Lanes, least: int, most: int) -> Integers:
         rest = np.cumsum(events.more_than[::-1], axis=0)[::-1] + events.beyond
         count = np.count_nonzero(rest > epsilon(pace) * expected, axis=0) + 1
         if size >= most or (count <= size).all():
-            return np.where(hopeful, rounded_depth(np.clip(count, least, most), np.inf), 0).astype(int)
+            return np.where(hopeful, _on_ladder(np.clip(count, least, most)), 0).astype(int)
         size = min(4 * size, most)
+
+
+def _on_ladder(count: Integers) -> Floats:
+    """Up to a multiple of the fewest, too, since a few more terms cost less than one more group of lanes."""
+    return rounded_depth(np.ceil(count / FEWEST_COUNTS) * FEWEST_COUNTS, np.inf)
 
 
 def _attempt(
@@ -96,8 +102,7 @@ def _attempt(
     time, at_rings, doubt = found.time / whole, found.at_rings / whole, found.doubt / stop_gradient(whole)
     fixed, lost, rounding = stop_gradient(time), xp.sum(doubt, axis=0), epsilon(whole)
 
-    is_doubtful = doubt > rounding / graph.size
-    is_doubtful &= lost > rounding
+    is_doubtful = (doubt > rounding / graph.size) & (lost > rounding)
     for sums in watched:
         is_doubtful |= (sums(doubt) > WATCHED_DOUBT * rounding * sums(fixed))[sums.bins] & (doubt > 0)
     is_short = np.array([is_doubtful[running].any(axis=0) for running in graph.running]) & (found.effort < 1)
@@ -114,9 +119,12 @@ def _attempt(
 def _occupation(graph: ClockedGraph, counts: Truncation, rates: Series, timings: Sequence[Timing]) -> Occupation:
     clock = next((i for i, paused in enumerate(graph.paused) if paused.any()), None)
     if clock is None:
-        possible = possible_moves(rates, timings)
+        possible, efforts = possible_moves(rates, timings), [counter_effort(graph, *x) for x in enumerate(counts)]
         embedding = keep((graph, counts, np.packbits(possible).tobytes()), lambda: Embedding(graph, counts, possible))
-        return in_parts(lambda x: embedding.occupation(*x), (rates, timings), NUMBERS_AT_ONCE // embedding.numbers)
+        clock = next((i for i, x in enumerate(embedding.efforts) if x >= 1 >= efforts[i]), None)
+        if clock is None:
+            found = in_parts(lambda x: embedding.occupation(*x), (rates, timings), _most_lanes(embedding.numbers))
+            return found._replace(effort=found.effort + np.minimum(embedding.efforts, efforts).max(initial=0))
     counter = keep((graph, clock, counts[clock]), lambda: Counter(graph, clock, counts[clock]))
 
     def counted(part: tuple[Series, Sequence[Timing]]) -> Occupation:
@@ -125,4 +133,8 @@ def _occupation(graph: ClockedGraph, counts: Truncation, rates: Series, timings:
         found = _occupation(counter.graph, counts[:clock] + counts[clock + 1 :], counter.rates(rates, own), others)
         return counter.folded(found, own)
 
-    return in_parts(counted, (rates, timings), NUMBERS_AT_ONCE // len(counter.graph.source))
+    return in_parts(counted, (rates, timings), _most_lanes(len(counter.graph.source)))
+
+
+def _most_lanes(numbers: int) -> int:
+    return min(max(DIRECT_NUMBERS // numbers, FEWEST_LANES), MOST_NUMBERS // numbers)

@@ -37,6 +37,7 @@ from qjax.rules.table import Truncation
 
 LEAST_DEPTH = 64  # fewer levels take no less time, with few phases
 MOST_GROWTH = 8  # of the depth, from one try to the next
+ROOM = 0.8  # of the depth at which a general clock's series would meet its limit; rounding it up adds a quarter at most
 
 Result = TypeVar("Result")
 ByColumn = Mapping[int, Lanes]
@@ -169,9 +170,11 @@ def _truncated(function: Callable[[Occupancy], Result], chain: MarkovChain, star
         share, edge, own = _edge(found, start, start + depth, chain.structure.columns.irregular)
         wanted = rounded_depth(truncation.next_depth(start, depth, share, MOST_GROWTH), most)
         if chain.structure.clocks:  # with a heavy tail the series grows as the depth does, and the work as both
-            wanted = np.minimum(wanted, np.exp2(np.floor(2 * np.log2(depth / np.sqrt(found.effort))) / 2) // 1)
+            wanted = np.minimum(wanted, rounded_depth(ROOM * depth / np.sqrt(found.effort), most))
         deeper = np.where((share > epsilon(share)) & (wanted > depth), wanted, depth)
-        errors = collect([*found.beyond(None).items(), (ERROR, edge), (EDGE, edge)])
+        errors = {ERROR: edge, EDGE: edge}
+        if chain.structure.clocks:  # such a tail may be too heavy for the slack in that error, which is the variance's
+            errors[ERROR] = found.beyond(None)[ERROR] + edge * truncation.PAST_THE_EDGE / (start + depth)
         return function(found._replace(beyond=lambda _: errors, at_edge=own)), deeper.astype(int)[None]
 
     def from_depth(first: float, pair: tuple[MarkovChain, Floats]) -> Result:

@@ -8,17 +8,20 @@ ONLY_ADDED = (
     "a batch can only be added to the level or to a variable, as in n + self.batch. To cap it or to take it away, make "
     "a move for each size: for k, p in enumerate(self.batch.probabilities(most), 1)"
 )
+NO_SUMS = "nothing can be added to a clock; make one move for the clock, and another for the rest"
+NO_RATE = "a clock has no rate to compute with; give the clock itself where a rate would stand, as in p * self.service"
 
 
-class MisusedBatch(TypeError):
-    """A batch was compared, capped or taken away."""
-
-    def __init__(self, *_: object) -> None:
-        super().__init__(ONLY_ADDED)
+class MisusedLaw(TypeError):
+    """A batch was compared, capped or taken away, or a clock was divided by."""
 
 
 def _misused(*_: object) -> NoReturn:
-    raise MisusedBatch
+    raise MisusedLaw(ONLY_ADDED)
+
+
+def _inverted(*_: object) -> NoReturn:
+    raise MisusedLaw(NO_RATE)
 
 
 class Branch:
@@ -35,7 +38,10 @@ class Branch:
     def __truediv__(self, divisor: Operand) -> "Branch":
         return NotImplemented if is_of_a_law(divisor) else Branch(self.law, self.probability / divisor)
 
-    __rmul__ = __mul__
+    def __add__(self, _: Operand) -> NoReturn:
+        raise MisusedLaw(f"{NO_SUMS}; and {ONLY_ADDED}")
+
+    __rmul__, __radd__, __rtruediv__ = __mul__, __add__, _inverted
 
 
 class Jump:
@@ -68,12 +74,12 @@ class InRules:
         return Branch(self, 1) / divisor
 
     def __add__(self, base: Operand) -> Jump:
-        return Jump(self, 0) + base
+        return Branch(self, 1) + base if is_of_a_law(base) else Jump(self, 0) + base
 
     def __sub__(self, fewer: Operand) -> Jump:
         return Jump(self, 0) - fewer
 
-    __rmul__, __radd__, __rsub__ = __mul__, __add__, _misused
+    __rmul__, __radd__, __rsub__, __rtruediv__ = __mul__, __add__, _misused, _inverted
 
 
 def is_of_a_law(operand: Operand) -> bool:

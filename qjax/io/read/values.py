@@ -8,6 +8,7 @@ import numpy as np
 
 from qjax.backend.shapes import Floats
 from qjax.core.distributions.arrivals import MAP, MMPP
+from qjax.core.distributions.clocks import LawOfArrivalClock, LawOfClock
 from qjax.core.distributions.counts import Deterministic, FixedCount, Geometric, Law, LawOfCounts
 from qjax.core.distributions.general import Empirical, LogNormal, Uniform, Weibull
 from qjax.core.distributions.phased_kinds import LawOfArrivals, LawOfPhases
@@ -63,6 +64,8 @@ LAW_EXAMPLES: dict[type[Kind], list[str]] = {
         '{ law = "map", d0 = [[-2, 1], [0, -4]], d1 = [[1, 0], [1, 3]] }',
     ],
 }
+_LAWS |= {LawOfClock: _TIMES, LawOfArrivalClock: _LAWS[LawOfArrivals]}
+LAW_EXAMPLES |= {LawOfClock: LAW_EXAMPLES[LawOfTimes], LawOfArrivalClock: LAW_EXAMPLES[LawOfArrivals]}
 
 _OWN_NAMES = {
     "arrival": ["interarrival_time"],

@@ -16,12 +16,17 @@ MOST_COUNTED = 2**19  # states with their counts; with a few dozen counts their 
 LEAST_TAIL = 1e-290  # of P(N > k); below it the rate of ringing is lost to underflow, and makes no difference
 
 
+def counter_effort(graph: ClockedGraph, clock: int, count: int) -> float:
+    """As for an `Occupation`."""
+    return count * int((graph.running[clock] | graph.paused[clock]).sum()) / MOST_COUNTED
+
+
 class Counter:
     """The `graph` that has a count for one clock, in place of its timer. The count is below `count`, if that fits."""
 
     def __init__(self, written: ClockedGraph, clock: int, count: int) -> None:
         running, counted = written.running[clock], written.running[clock] | written.paused[clock]
-        self._effort = count * int(counted.sum()) / MOST_COUNTED
+        self._effort = counter_effort(written, clock, count)
         self._count = count = max(min(count, MOST_COUNTED // int(counted.sum())), 1)
         first = np.concatenate([[0], np.where(counted, count, 1).cumsum()])
         self._state, states = following(first, np.arange(written.size))

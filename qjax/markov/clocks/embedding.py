@@ -64,7 +64,9 @@ class _Cycles:
             fronts.append(front)
             self.steps.append(step)
             self.terms += len(step.entry) + STEP_TERMS
-        pairs, bins = _numbered(np.concatenate(fronts))
+        pairs, bins = np.concatenate(fronts), np.arange(sum(map(len, fronts)))
+        if len(idle) > 1 or max(map(len, fronts)) > len(starts):  # else a pair seldom comes twice
+            pairs, bins = _numbered(pairs)
         (self.start, self.state), self._last = np.divmod(pairs, size), np.divmod(fronts[-1], size)
         self._starts, self._by_pair = len(starts), Sums(bins, len(pairs))
         self.by_state, self._last_by_state = Sums(self.state, size), Sums(self._last[1], size)
@@ -101,7 +103,11 @@ def possible_moves(rates: Series, timings: Sequence[Timing]) -> Flags:
 
 
 class Embedding:
-    """Of a graph whose clocks never pause, with so many `counts` in their series. See `possible_moves`."""
+    """Of a graph whose clocks never pause, with so many `counts` in their series. See `possible_moves`.
+
+    Attributes:
+        efforts: by clock, the share of the limit that its series has. From 1 on, it was cut short.
+    """
 
     def __init__(self, graph: ClockedGraph, counts: Sequence[int], possible: Flags) -> None:
         moving, *idling = np.split(possible, len(graph.source) + graph.size * np.arange(len(counts)))
@@ -128,7 +134,7 @@ class Embedding:
             self._band.narrow_side <= NARROW or self._band.work <= LITTLE_WORK
         )
         terms = [cycles.terms for cycles in self._cycles]
-        self._effort = max(terms, default=0) / MOST_TERMS
+        self.efforts = [x / MOST_TERMS for x in terms]
         self.numbers = max(sum(len(x.state) for x in self._cycles), len(self._source), len(graph.source))
         self.nbytes = 64 * (sum(terms) + len(self._source))
 
@@ -143,7 +149,7 @@ class Embedding:
             starts = weights[cycles.start]
             time, at_rings = time + cycles.by_state(starts * times), at_rings + cycles.by_state(starts * rings)
             doubt = doubt + cycles.doubt(weights, last, timing)
-        return Occupation(time, at_rings, doubt, xp.full(time.shape[1], self._effort))
+        return Occupation(time, at_rings, doubt, xp.zeros(time.shape[1]))
 
     def _weights(self, rates: Series) -> Series:
         """Of the embedded chain. Where the first state is left for good, or all but so, a band gives no answer."""

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from qjax.backend import dual
 from qjax.backend.arrays import xp
-from qjax.backend.shapes import Floats, Integers, Series
+from qjax.backend.shapes import Floats, Integers, Series, Squares
 from qjax.markov.finite.sums import Sums
 
 LARGE = 2.0**300  # a weight above it is scaled back, which leaves room for a factor of 1e200 in one step
@@ -28,9 +28,10 @@ class Skyline:
 
     def __init__(self, size: int, source: Integers, target: Integers) -> None:
         states = np.arange(size)
-        self._top, self._left = _envelope(target, source, size), _envelope(source, target, size)
-        self._right = np.searchsorted(self._top, states, "right")
-        above, below = states - self._top, states - self._left
+        top, left = _envelope(target, source, size), _envelope(source, target, size)
+        self._spans = list(zip(range(size), top.tolist(), left.tolist(), strict=True))
+        self._right: list[int] = np.searchsorted(top, states, "right").tolist()
+        above, below = states - top, states - left
         self._stride = min(int(above.max() + below.max()), size)
         self.size, self.numbers, self.work = size, (size - 1) * (self._stride + 1) + 1, float(above @ below)
         self.narrow_side = int(min(above.max(), below.max()))
@@ -39,27 +40,36 @@ class Skyline:
     def weights(self, rates: Series) -> Series:
         """By state and lane, up to a factor. A lane in which some state does not lead to the first is not finite."""
         rates = dual.with_all_slopes(rates)
-        matrix, exits = dual.linear(self._square)(self._into_band(rates)), {}
-        for j, top, left in zip(
-            range(self.size - 1, 0, -1), self._top[::-1].tolist(), self._left[::-1].tolist(), strict=False
-        ):
+        matrix = dual.linear(self._square)(self._into_band(rates))
+        exits = self._eliminate(matrix)
+        weights = self._substituted(matrix, exits, rescaling=False)
+        overflows = ~(dual.plain(weights).max(axis=0) < LARGE) & (dual.plain(exits).min(axis=0) > 0)
+        return self._substituted(matrix, exits, rescaling=True) if overflows.any() else weights
+
+    def _eliminate(self, matrix: Squares) -> Series:
+        """In place. Returns each state's rate of going to an earlier one, with the later ones left out."""
+        exits = []
+        for j, top, left in self._spans[:0:-1]:
             if left == j - 1:
-                exits[j] = matrix[j, left]
+                exits.append(matrix[j, left])
                 dual.add_into(matrix[top:left, left], matrix[top:left, j])
             else:
-                exits[j] = xp.sum(row := matrix[j, left:j], axis=0)
-                dual.add_into(matrix[top:j, left:j], matrix[top:j, j, None] * (row / exits[j]))
+                exits.append(xp.sum(row := matrix[j, left:j], axis=0))
+                dual.add_into(matrix[top:j, left:j], matrix[top:j, j, None] * (row / exits[-1]))
+        return xp.stack([xp.ones(matrix.shape[2]), *reversed(exits)])
 
-        weights = dual.linear(lambda x: np.zeros((self.size, x.shape[1])))(rates)
-        dual.add_into(weights[0], 1.0)
-        for j, right in enumerate(self._right.tolist()):
-            weight = weights[j] / exits[j] if j else weights[j]
-            dual.put_into(weights[j], weight)
-            if np.fmax.reduce(size := dual.plain(weight)) > LARGE:
-                scale = np.where(size > LARGE, 2.0 ** -np.frexp(size)[1], 1.0)
-                dual.put_into(weights[:right], weights[:right] * scale)
-            dual.add_into(weights[j + 1 : right], weights[j] * matrix[j, j + 1 : right])
-        return weights
+    def _substituted(self, matrix: Squares, exits: Series, *, rescaling: bool) -> Series:
+        inflows = dual.linear(lambda x: np.zeros(x.shape[1:]))(matrix)
+        dual.add_into(inflows[0], 1.0)
+        for j, right in enumerate(self._right):
+            weight = inflows[j] / exits[j]
+            if rescaling and (is_large := dual.plain(weight) > LARGE).any():
+                scale = np.where(is_large, 2.0 ** -np.frexp(dual.plain(weight))[1], 1.0)
+                weight = weight * scale
+                for layer in dual.layers(inflows):
+                    layer[:right] *= scale
+            dual.add_into(inflows[j + 1 : right], weight * matrix[j, j + 1 : right])
+        return inflows / exits
 
     def _square(self, band: Floats) -> Floats:
         """A view with rows and columns. Places outside the band stand for others within it."""

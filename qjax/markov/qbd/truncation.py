@@ -23,6 +23,7 @@ FIRST_DEPTH = 24  # levels; enough for a load of about 0.15
 MAX_DEPTH = 2**20  # about a second's work with 8 phases; with more, fewer levels in proportion
 LEAST_MAX_DEPTH = 2**13
 MOST_WORK = 2**38  # levels times the cube of the phases, under overload; a few minutes
+PAST_THE_EDGE = 8  # what lies past a truncation, over what its top eighth holds, for terms that fall as n⁻²
 
 
 class _Search(NamedTuple):

@@ -20,7 +20,7 @@ from qjax.backend.arrays import on_jax
 from qjax.backend.jaxprs.growth import Growth, growth_of
 from qjax.backend.jaxprs.program import ArrayType, Program, from_jaxpr, jaxpr_of
 from qjax.backend.jaxprs.symbols import Symbol, record
-from qjax.core.distributions.uses import MisusedBatch
+from qjax.core.distributions.uses import MisusedLaw
 from qjax.core.names import PastLimit, unknown
 from qjax.rules.chain.declaration import N
 from qjax.rules.chain.level import NotPlain, Operand, PlainUse, Span, SymbolicLevel
@@ -252,7 +252,7 @@ def _explained(error: Exception, state: str, plain_level: bool) -> ValueError:
         return ValueError(f"in {state}, {error}")
     own = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(_LIBRARIES)]
     traced = NotPlain | jax.errors.JAXTypeError | jax.errors.JAXIndexError
-    if isinstance(error, MisusedBatch):
+    if isinstance(error, MisusedLaw):
         complaint = f"misuses a law: {error}"
     elif isinstance(error, jax.errors.TracerBoolConversionError):
         complaint = _NO_BRANCHING

@@ -100,7 +100,7 @@ class ChainReading(RuleReading):
     def _new_reader(self) -> Reader:
         blank, shapes = self.blank, self.shapes
         positive = positive_leaves(blank)
-        discipline_of(blank)  # a fault in it is told before any that it leads to
+        discipline_of(blank), clocks_of(blank)  # a fault in these is told before any that it leads to
         phases, expectations = _checked(blank.phases), (*expectations_of(type(blank)), *tallies_of(blank))
         shown = [i for i in range(len(shapes)) if i not in self._hidden]
 

@@ -25,6 +25,7 @@ from qjax.backend.shapes import Flags, Floats, Integers
 from qjax.core.lanes import positive_leaves
 from qjax.core.record import Record
 from qjax.core.time_distribution import Held, HeldStatic
+from qjax.rules.chain.clocked import require_one_general_clock
 from qjax.rules.chain.declaration import Moves, N, OtherInputs, Rules, expectation
 from qjax.rules.chain.level import Operand
 from qjax.rules.chain.moves import Place, WrittenMove
@@ -226,7 +227,8 @@ def chain_of(space: StateSpace) -> tuple[PiecewiseRules, Structure] | None:
             if phases.shape[1] > tried:
                 rules, tried = _fitted_rules(space, phases), phases.shape[1]
                 with contextlib.suppress(ValueError):  # as when a move leads to a phase that was not found
-                    return rules, structure_of(rewritten(space.blank, rules))
+                    require_one_general_clock(structure := structure_of(rewritten(space.blank, rules)))
+                    return rules, structure
     return None
 
 

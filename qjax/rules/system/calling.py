@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from qjax.backend.shapes import Flags, Floats, Integers
-from qjax.core.distributions.uses import ONLY_ADDED, MisusedBatch, is_of_a_law
+from qjax.core.distributions.uses import ONLY_ADDED, MisusedLaw, is_of_a_law
 from qjax.core.names import unknown
 from qjax.rules.chain.pieces import SourceLine
 from qjax.rules.clocks import Clock, Misuse, Total, batch_in, branch_in, clocks_of, sizes_of, slack, wrong_total
@@ -226,8 +226,10 @@ def explaining(member: str) -> Iterator[None]:
         place = SourceLine(own[-1].filename, own[-1].lineno or 0) if own else member
         if isinstance(error, NeedsNumber | jax.errors.JAXTypeError) or "StandIn" in str(error):
             raise RuleError(f"{place} {_NO_PLAIN_PARAMETERS}") from error
-        if isinstance(error, MisusedBatch) or "'Jump'" in str(error):
-            raise RuleError(f"{place} misuses a law: {ONLY_ADDED}") from error
+        if isinstance(error, MisusedLaw) or "'Jump'" in str(error):
+            raise RuleError(
+                f"{place} misuses a law: {error if isinstance(error, MisusedLaw) else ONLY_ADDED}"
+            ) from error
         if "truth value of an array" in str(error) or "converted to Python scalars" in str(error):
             raise RuleError(f"{place} {_MANY_STATES}") from error
         raise RuleError(f"{place} raises {type(error).__name__}: {error}") from error
