@@ -5,17 +5,20 @@ import functools
 import importlib
 import math
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from jax import Array
 
-from qjax.analysis.customers.following import followed, require_customers
+from qjax.analysis.customers.following import followed, require_condition, require_customers
 from qjax.analysis.steady.by_blocks import distribution, steady_state
 from qjax.analysis.steady.clocked import TOO_LONG
-from qjax.analysis.steady.distributions import joint_law
+from qjax.analysis.steady.distributions import checked_levels, joint_law
 from qjax.analysis.steady.load import load
 from qjax.analysis.steady.sparse_levels import is_dissected
+from qjax.analysis.transient.at_moves import law_at_moves, named_moves
+from qjax.analysis.transient.cells import ByLevelAndPhase, Cells
 from qjax.analysis.transient.dynamics import Dynamics
 from qjax.analysis.transient.evolving import Evolving
 from qjax.analysis.transient.level_dynamics import ChainDynamics
@@ -25,7 +28,7 @@ from qjax.backend.shapes import Lanes, Mask, Real, Series
 from qjax.core.customer_times import CustomerTime, Event
 from qjax.core.lanes import one_lane
 from qjax.core.measures import COMMON_MEASURES, LOAD_MEASURE, SIZE_MEASURES, Estimate, Measures
-from qjax.core.model import FREE_NAMES, Model
+from qjax.core.model import FREE_NAMES, Model, on_device
 from qjax.core.solution import Solution
 from qjax.core.solvable import declares_method
 from qjax.core.status import Remark
@@ -148,11 +151,20 @@ class Chain(Evolving, Rules):
         """
         return importlib.import_module("qjax.plot").diagram(self, *args, **options)  # figures lie above every model
 
-    def joint(self, levels: int, tol: float | None = None, *, engine: Engine | None = None) -> Array:
+    def joint(
+        self,
+        levels: int,
+        tol: float | None = None,
+        *,
+        before: str | None = None,
+        after: str | None = None,
+        engine: Engine | None = None,
+    ) -> Array:
         """P(n, phase) on two new last axes, the phases in their order. NaN where `solve` is not `OK`.
 
         Args:
             levels: how many, from level 0.
+            before, after: as for `pmf`.
             tol, engine: as for `solve`.
 
         >>> import qjax
@@ -160,7 +172,20 @@ class Chain(Evolving, Rules):
         >>> [round(share, 9) for share in queue.joint(levels=200).sum(axis=0).tolist()]
         [0.5, 0.5]
         """
-        return joint_law(self, len(structure_of(self).own_phases), levels, tol, engine)
+        if (moves := named_moves(self, before, after)) is None:
+            return joint_law(self, len(structure_of(self).own_phases), levels, tol, engine)
+        return on_device([law_at_moves(self, moves, self._cells(levels), tol, engine)])[0]
+
+    def _cells(self, levels: int) -> ByLevelAndPhase:
+        return ByLevelAndPhase(checked_levels(levels), tuple(self.phases))
+
+    def _laws_from(
+        self, law: Callable[[Cells], Array], times: Array, tol: float | None
+    ) -> dict[str, Callable[..., Any]]:
+        def joint(levels: int) -> Array:
+            return on_device([law(self._cells(levels))])[0]
+
+        return super()._laws_from(law, times, tol) | {"joint": joint}
 
     def _measures_from(self, state: SteadyState) -> Measures:
         shares = {name: state.share[phase] for phase, name in share_names(tuple(state.share)).items()}
@@ -199,8 +224,16 @@ class Chain(Evolving, Rules):
             require_stages(self, "waits and sojourns")
             require_customers(self, event)
 
+    def _require_time(self, time: CustomerTime) -> None:
+        super()._require_time(replace(time, given=None))
+        if time.given is not None:
+            require_customers(self, time.event)
+            require_condition(self, time.given)
+
     def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
-        return super()._time(time, ask, at) if self._has_own_times() else followed(markov_chain(self), time, ask, at)
+        if self._has_own_times() and time.given is None:
+            return super()._time(time, ask, at)
+        return followed(markov_chain(self), time, ask, at)
 
     def _error_under_times(self) -> Real:
         return super()._error_under_times() if self._has_own_times() else 0.0

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 import numpy as np
 from jax import Array
 
+from qjax.analysis.customers.in_lines import followed_in_line, require_line
+from qjax.analysis.marginals import marginal_law
 from qjax.analysis.steady import one_unbounded
 from qjax.analysis.steady.by_table import TableSolver, deep_truncation, method_for
 from qjax.analysis.steady.clocked import TOO_LONG
@@ -16,30 +18,33 @@ from qjax.analysis.steady.distributions import checked_levels, law_of
 from qjax.analysis.steady.load import load
 from qjax.analysis.steady.sparse_levels import is_dissected
 from qjax.analysis.steady.table_averages import LAW
+from qjax.analysis.transient.at_moves import law_at_moves, named_moves
+from qjax.analysis.transient.cells import ByVariables, Cells
 from qjax.analysis.transient.evolving import Evolving
 from qjax.analysis.transient.system_dynamics import SystemDynamics
 from qjax.backend.arrays import is_direct, on_numpy, stop_gradient, xp
 from qjax.backend.engines import Engine
-from qjax.backend.pointwise import is_staged, is_traced
-from qjax.backend.shapes import Lanes, Mask, Scalar, Series
+from qjax.backend.shapes import Lanes, Mask, Real, Scalar, Series
 from qjax.backend.tiles import in_parts
+from qjax.core.customer_times import CustomerTime
 from qjax.core.kinds import tolerance
-from qjax.core.lanes import count_points, lane_marks, one_lane
+from qjax.core.lanes import lane_marks, one_lane
 from qjax.core.measures import Estimate
 from qjax.core.model import FREE_NAMES, Model
 from qjax.core.names import require_known
 from qjax.core.solution import Solution
 from qjax.core.status import Remark
+from qjax.core.survival import Answers, Ask
 from qjax.core.verdicts import Found
 from qjax.rules.blocks.levels import with_levels
 from qjax.rules.chain.declaration import expectations_of
-from qjax.rules.clocks import require_restarting_moves, usable_lanes
+from qjax.rules.clocks import require_restarting_moves, require_stages, usable_lanes
 from qjax.rules.rewards import expected_reward
 from qjax.rules.system.as_chain import chain_of
 from qjax.rules.system.calling import RuleError
 from qjax.rules.system.measures import Binning, meanings
 from qjax.rules.system.reading import NEAR, StateSpace, space_of, space_of_tile
-from qjax.rules.system.variables import Move, States, own_variables
+from qjax.rules.system.variables import Move, States
 from qjax.rules.table import TooManyStates
 
 if TYPE_CHECKING:
@@ -47,7 +52,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-MOST_CELLS = 2**22  # of a joint law whose size is left to qjax, over all its points
 LOOSEST = 1e-3  # that tables aim at; a tail cannot be judged from a table that has lost more
 NUMBERS_AT_ONCE = 2**22  # rates, while they are checked
 
@@ -66,7 +70,10 @@ class _FromSpace(Generic[T]):
 
 
 def _measures(cls: type["System"], space: StateSpace | None) -> dict[str, str]:
-    return meanings(space.rewards if space else [expected_reward(cls, name) for name in expectations_of(cls)])
+    if space is None:
+        return meanings([expected_reward(cls, name) for name in expectations_of(cls)])
+    lines = space.rules.lines
+    return meanings([*(x for x in space.rewards if x.name not in lines.terms), *lines.means])
 
 
 def _methods(_: object, space: StateSpace | None) -> tuple[str, ...]:
@@ -81,6 +88,10 @@ class System(Evolving):
 
     Its measures are `mean_<variable>` and `var_<variable>` for numbers, `share_<variable>_<label>` for labels,
     `flow_<name>` for each named move, and each method of `(self, s)` that is marked `@qjax.expectation`.
+
+    To have waits and sojourns it declares its lines. `in_service(s)` gives a dict: for each variable that counts
+    customers, how many of them hold a server. `leavers` and `order` are as for a `Chain`, and apply to whichever line a
+    move lowers. It then also has the measures `mean_wait_<line>` and `mean_sojourn_<line>`.
 
     >>> import qjax
     >>> class Tandem(qjax.System):
@@ -146,7 +157,13 @@ class System(Evolving):
         """
 
     def marginal(
-        self, *variables: str, levels: int | None = None, tol: float | None = None, engine: Engine | None = None
+        self,
+        *variables: str,
+        levels: int | None = None,
+        tol: float | None = None,
+        before: str | None = None,
+        after: str | None = None,
+        engine: Engine | None = None,
     ) -> "xr.DataArray | Array":
         """The joint law of some variables, as a labelled array. It is NaN where `solve` is not `OK`.
 
@@ -156,6 +173,7 @@ class System(Evolving):
             variables: their names.
             levels: how many values of each unbounded one; by default all but a probability below `tol`. Under `jit`,
                 `vmap` or `grad` it must be given.
+            before, after: the name of a move, for the law that such moves find, or leave behind.
             tol, engine: as for `solve`.
 
         >>> import qjax
@@ -168,39 +186,32 @@ class System(Evolving):
         >>> Line().marginal("present", "door").sel(door="open").values[:3].round(9).tolist()
         [0.5, 0.25, 0.125]
         """
-        space, traced = space_of(self), is_traced(self) or is_staged(())
-        names = [variable.name for variable in own_variables(space.variables)]
-        for name in variables:
-            require_known(f"{type(self).__name__} variable", name, names)
-        if not variables or len(set(variables)) < len(variables):
-            raise ValueError(f"name one or more different variables, from {', '.join(names)}")
-        axes = tuple(map(names.index, variables))
-        endless = [i - len(axes) for i, axis in enumerate(axes) if axis in space.unbounded]
+        moves = named_moves(self, before, after)
 
-        def law(levels: int, exact: bool) -> Array:
-            shape = tuple(levels if axis in space.unbounded else int(space.variables[axis].size) for axis in axes)
-            return law_of(self, System._law, Binning(axes, shape, exact), shape, tol, engine)
+        def law(binning: Binning) -> Array:
+            if moves is None:
+                return law_of(self, System._law, binning, binning.shape, tol, engine)
+            return law_at_moves(self, moves, ByVariables(binning), tol, engine)
 
-        if levels is not None or not endless:
-            found: Array | np.ndarray = law(1 if levels is None else checked_levels(levels), exact=True)
-        elif traced:
-            raise ValueError("under jit, vmap or grad the size of the law must be known; give levels=")
-        else:
-            cells = count_points(self) * math.prod(space.variables[i].size for i in axes if i not in space.unbounded)
-            most = max(int((MOST_CELLS / max(cells, 1)) ** (1 / len(endless))), 16)
-            first = min(256 if chain_of(space) else NEAR, most)
-            found = _all_that_matters(lambda n: np.asarray(law(n, exact=False)), first, len(axes), endless, tol)
-        if traced:
-            return xp.asarray(found)
-        import xarray as xr
+        return marginal_law(self, law, variables, levels, tol)
 
-        sizes = found.shape[-len(axes) :]
-        coords = {names[axis]: space.variables[axis].at(np.arange(n)) for axis, n in zip(axes, sizes, strict=True)}
-        points = [f"point_{i}" for i in range(found.ndim - len(axes))]
-        dims = [*(["point"] if len(points) == 1 else points), *variables]
-        return xr.DataArray(np.asarray(found), coords, dims, name="probability")
+    def _laws_from(
+        self, law: Callable[[Cells], Array], times: Array, tol: float | None
+    ) -> dict[str, Callable[..., Any]]:
+        def marginal(*variables: str, levels: int | None = None) -> "xr.DataArray | Array":
+            return marginal_law(self, lambda binning: law(ByVariables(binning)), variables, levels, tol, times)
 
-    def pmf(self, size: int, tol: float | None = None, *, engine: Engine | None = None) -> Array:
+        return {"marginal": marginal, "pmf": self.pmf}
+
+    def pmf(
+        self,
+        size: int,
+        tol: float | None = None,
+        *,
+        before: str | None = None,
+        after: str | None = None,
+        engine: Engine | None = None,
+    ) -> Array:
         first = space_of(self).variables[0].name
         raise ValueError(
             f'a System has no one number present; ask for the law of a variable, as in marginal("{first}")'
@@ -219,8 +230,25 @@ class System(Evolving):
         """A sweep over an integer may meet systems of any structure, so a method that does not fit gives way."""
         method = method or self._default_method()
         if method not in _TABLE_METHODS and (chain := one_unbounded.chain_in(self)):
-            return chain.estimate(truncating=method == "balance")
-        return self._by_tables(method, tol, None)
+            found = chain.estimate(truncating=method == "balance")
+        else:
+            found = self._by_tables(method, tol, None)
+        lines = space_of_tile(self).rules.lines
+        return found._replace(measures=lines.measures(found.measures), errors=lines.errors(found.errors or {}))
+
+    def _require_time(self, time: CustomerTime) -> None:
+        require_stages(self, "waits and sojourns")
+        require_line(self, time)
+
+    def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
+        return followed_in_line(self, time, ask, at)
+
+    def _error_under_times(self) -> Real:
+        return 0.0
+
+    def _time_compile_seconds(self) -> float:
+        """A tagged customer is followed on NumPy in either engine."""
+        return math.inf
 
     def _by_tables(self, method: str, tol: Scalar | None, binning: Binning | None) -> Estimate:
         space = space_of_tile(self)
@@ -304,17 +332,3 @@ class System(Evolving):
         if math.isfinite(error):
             return super()._reason(method, error, remark)
         return "some states lead to the likely ones too seldom, or never"
-
-
-def _all_that_matters(
-    law: Callable[[int], np.ndarray], levels: int, rank: int, endless: list[int], tol: float | None
-) -> np.ndarray:
-    """A law over `rank` axes, with as many values on the `endless` ones as hold all but `tol`."""
-    negligible = float(tolerance(tol)) / 2
-    while (1 - (found := law(levels)).sum(axis=tuple(range(-rank, 0))) > negligible).any():
-        levels = math.ceil(levels * 8 ** (1 / len(endless)))
-    for axis in endless:
-        own = np.moveaxis(found, axis, -1).sum(axis=tuple(range(-rank, -1)))
-        tails = own[..., ::-1].cumsum(axis=-1).reshape(-1, own.shape[-1])
-        found = found.take(range(max(int((tails > negligible / rank).any(axis=0).sum()), 1)), axis)
-    return found

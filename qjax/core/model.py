@@ -3,8 +3,8 @@
 import functools
 import math
 import numbers
-from collections.abc import Sequence
-from typing import ClassVar, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jax import Array
 from qjax.backend.engines import Engine, named_engine
 from qjax.backend.pointwise import is_traced
 from qjax.backend.shapes import Codes
-from qjax.core.customer_times import Customers
+from qjax.core.customer_times import Customers, CustomerTime
 from qjax.core.evaluation import at_one_point, at_points
 from qjax.core.kinds import tolerance
 from qjax.core.lanes import count_points, prepared
@@ -90,19 +90,26 @@ class Model(Solvable):
         >>> qjax.models.MultiServer(arrival_rate=1, service_rate=2, servers=1).pmf(3).round(9).tolist()
         [0.5, 0.25, 0.125]
         """
-        if isinstance(size, bool) or not isinstance(size, numbers.Integral) or size < 0:
-            raise ValueError(f"size must be a plain whole number at least 0, not {size!r}")
-        probabilities = tabulated(self, Tabulating(find_pmf, max(int(size), 1), max(int(size), 1)), tol, engine)
+        count = max(checked_size(size), 1)
+        probabilities = tabulated(self, Tabulating(find_pmf, count, count), tol, engine)
         return on_device([probabilities if probabilities.shape[-1] == size else probabilities[..., : int(size)]])[0]
 
     def wait(
-        self, of: Customers = "served", tol: float | None = None, *, engine: Engine | None = None
+        self,
+        of: Customers = "served",
+        tol: float | None = None,
+        *,
+        given: Callable[..., Any] | None = None,
+        line: str | None = None,
+        engine: Engine | None = None,
     ) -> TimeDistribution:
         """The law of the time from a customer's arrival until it first reaches a server, in the steady state.
 
         Args:
             of: `"served"` counts those who are served in the end. `"joined"` counts all who join, and the wait of one
                 who gives up ends then.
+            given: a function of `(n, phase)`, or for a `System` of `s`, to count only those who arrive in such a state.
+            line: in a `System` that has several lines, the variable that counts these customers.
             tol, engine: as for `solve`.
 
         >>> import qjax
@@ -110,22 +117,29 @@ class Model(Solvable):
         >>> round(float(wait.quantile(0.95)), 6), round(float(wait.cdf(0.5)), 6)
         (0.627601, 0.895517)
         """
-        return customer_time(self, "wait", of, tol, engine)
+        return customer_time(self, CustomerTime("wait", of, given, line), tol, engine)
 
     def sojourn(
-        self, of: Customers = "served", tol: float | None = None, *, engine: Engine | None = None
+        self,
+        of: Customers = "served",
+        tol: float | None = None,
+        *,
+        given: Callable[..., Any] | None = None,
+        line: str | None = None,
+        engine: Engine | None = None,
     ) -> TimeDistribution:
         """The law of the time from a customer's arrival until it leaves, in the steady state.
 
         Args:
             of: `"served"` counts those who are served, and `"joined"` all who join.
+            given, line: as for `wait`.
             tol, engine: as for `solve`.
 
         >>> import qjax
         >>> round(float(qjax.models.ImpatientVacation(3, 5, 2, 2, 0.5).sojourn().quantile(0.95)), 6)
         1.710794
         """
-        return customer_time(self, "sojourn", of, tol, engine)
+        return customer_time(self, CustomerTime("sojourn", of, given, line), tol, engine)
 
     def choose_method(self, method: str | None) -> str:
         """The method that `solve(method)` runs, or a `ValueError` if there is none such for these options.
@@ -168,6 +182,12 @@ class Model(Solvable):
     def _digest(self) -> str:
         """Of what a user's rules compute now, if they are all that the results depend on."""
         return ""
+
+
+def checked_size(size: object) -> int:
+    if isinstance(size, bool) or not isinstance(size, numbers.Integral) or size < 0:
+        raise ValueError(f"size must be a plain whole number at least 0, not {size!r}")
+    return int(size)
 
 
 def _has_only_scalars(model: Model) -> bool:

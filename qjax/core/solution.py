@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from qjax.backend.pointwise import is_traced
 from qjax.backend.shapes import Codes, Lanes
-from qjax.core.customer_times import CDF_NAMES, offered_for, time_measure
+from qjax.core.customer_times import is_cdf_name, offered_for, time_measure
 from qjax.core.display import solution_html
 from qjax.core.names import unknown
 from qjax.core.status import Status
@@ -54,8 +54,9 @@ class Solution:
     (0.5, np.True_, 'recursion')
     """
 
-    __slots__ = ("_matrices", "_measures", "_reason", "_times", "error", "method", "status")
+    __slots__ = ("_laws", "_matrices", "_measures", "_reason", "_times", "error", "method", "status")
     _measures: dict[str, Lanes]
+    _laws: Mapping[str, Callable[..., Any]]
     _matrices: tuple[str, ...]
     _reason: str
     _times: "OfTimes | None"
@@ -67,7 +68,7 @@ class Solution:
         self, measures: Mapping[str, Lanes], status: Codes, error: Lanes, method: str, matrices: tuple[str, ...] = ()
     ) -> None:
         for name, value in zip(
-            Solution.__slots__, (matrices, dict(measures), "", None, error, method, status), strict=True
+            Solution.__slots__, ({}, matrices, dict(measures), "", None, error, method, status), strict=True
         ):
             object.__setattr__(self, name, value)
 
@@ -81,14 +82,16 @@ class Solution:
             raise AttributeError(name)
         if name in self._measures:
             return self._measures[name]
-        if not (name in CDF_NAMES or time_measure(name)):
+        if name in self._laws:
+            return self._laws[name]  # type: ignore[return-value]
+        if not (is_cdf_name(name) or time_measure(name)):
             if name in _ELSEWHERE:
                 raise AttributeError(f"this solution has no {name}; {_ELSEWHERE[name]}")
             known = [*self._measures, *offered_for(name), "status", "error", "method"]
             raise AttributeError(unknown("measure", name, known))
         if self._times is None:
             raise AttributeError(f"this solution has come away from its queue; for {name}, use wait() or sojourn()")
-        return functools.partial(self._times, name) if name in CDF_NAMES else self._times(name, None)  # type: ignore[return-value]
+        return functools.partial(self._times, name) if is_cdf_name(name) else self._times(name, None)  # type: ignore[return-value]
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Solution is immutable")
@@ -136,6 +139,12 @@ def with_reason(solution: Solution, reason: str) -> Solution:
 def with_times(solution: Solution, times: OfTimes) -> Solution:
     """The solution, which can now give measures of a customer's times. It loses that as a pytree or a pickle."""
     object.__setattr__(solution, "_times", times)
+    return solution
+
+
+def with_laws(solution: Solution, laws: Mapping[str, Callable[..., Any]]) -> Solution:
+    """A transient, which now has these methods, such as `pmf`. It loses them as a pytree or a pickle."""
+    object.__setattr__(solution, "_laws", laws)
     return solution
 
 

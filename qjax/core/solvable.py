@@ -16,6 +16,7 @@ from qjax.backend.shapes import Lanes, Mask, Real, Scalar, Series
 from qjax.core.customer_times import CustomerTime, Event
 from qjax.core.kinds import Padded
 from qjax.core.measures import COMMON_MEASURES, Estimate
+from qjax.core.names import ArgumentError
 from qjax.core.record import Record
 from qjax.core.survival import Answers, Ask, Survival, answers
 
@@ -95,6 +96,14 @@ class Solvable(Record, abc.ABC):
         """Raise a `ValueError` that says why, unless the model has them."""
         if not self._has_own_times():
             raise ValueError(f"{type(self).__name__} gives no waits or sojourns; write it as a Chain")
+
+    def _require_time(self, time: CustomerTime) -> None:
+        """The same, for one that may have a condition or a line."""
+        if time.line is not None:
+            raise ArgumentError(f"{type(self).__name__} has no line {time.line!r}; only a System has lines, by name")
+        if time.given is not None:
+            raise ArgumentError(f"given needs a model's rules, and {type(self).__name__} has none; write it as a Chain")
+        self._require_times(time.event)
 
     def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
         """What is asked of one of them. By default it is read from `_survival`."""

@@ -9,7 +9,7 @@ from jax import Array
 from qjax.backend.arrays import stop_gradient, xp
 from qjax.backend.engines import Engine, named_engine
 from qjax.backend.shapes import Lanes, Real
-from qjax.core.customer_times import Customers, CustomerTime, Event, TimeMeasure, offered_for, time_measure
+from qjax.core.customer_times import Customers, CustomerTime, TimeMeasure, offered_for, time_measure
 from qjax.core.kinds import tolerance
 from qjax.core.measures import Measures
 from qjax.core.names import ArgumentError, require_known, unknown
@@ -28,7 +28,7 @@ def meaning_of(model: Solvable, name: str) -> str:
         if measure.at[:1].isdigit():
             raise ArgumentError(f"{name}: only a spec with a time_unit reads units; give a number in the model's unit")
         require_known("real parameter", measure.at, model._reals())
-    model._require_times(measure.time.event)
+    model._require_time(measure.time)
     return measure.meaning
 
 
@@ -37,13 +37,13 @@ def times_among(model: Solvable, names: Sequence[str]) -> list[str]:
     return [name for name in names if time_measure(name) and name not in type(model).measures]
 
 
-def customer_time(
-    model: Solvable, event: Event, of: Customers, tol: float | None, engine: Engine | None
-) -> TimeDistribution:
-    require_known("choice of customers", of, get_args(Customers))
+def customer_time(model: Solvable, time: CustomerTime, tol: float | None, engine: Engine | None) -> TimeDistribution:
+    require_known("choice of customers", time.of, get_args(Customers))
+    if not (time.given is None or callable(time.given)):
+        raise ArgumentError(f"given must be a function, such as lambda n, phase: n >= 3, not {time.given!r}")
     model._refresh()
-    model._require_times(event)
-    return TimeDistribution(model, tolerance(tol), CustomerTime(event, of), named_engine(engine))
+    model._require_time(time)
+    return TimeDistribution(model, tolerance(tol), time, named_engine(engine))
 
 
 def time_measure_of(
@@ -53,8 +53,8 @@ def time_measure_of(
 
     A time that is one of the model's parameters has a value for each point. The axes of any other come last.
     """
-    measure, event = time_measure(name), name.partition("_")[0]
-    law = customer_time(model, event, "served", tol, engine)  # type: ignore[arg-type]
+    measure = time_measure(name)
+    law = customer_time(model, cast(TimeMeasure, measure or time_measure(f"{name}(0)")).time, tol, engine)
     if measure is not None and measure.ask == "quantile":
         return law.quantile(cast(float, measure.at))
     if measure is not None:

@@ -68,11 +68,15 @@ class CensoredTable(Table):
         self.source = numbers[whole.source[paths.first]]
         self.target = np.where(instant[ends], self.source, numbers[ends])
         self.flows = {name: np.flatnonzero(np.isin(paths.first, moves)) for name, moves in whole.flows.items()}
+        self.timers = [timer.of(paths.first) for timer in whole.timers]
         self.overflows = {axis: np.flatnonzero(np.isin(paths.last, moves)) for axis, moves in whole.overflows.items()}
 
     def values(self, inputs: Sequence[Array], lanes: Lanes) -> TableValues:
         rates, expectations = self._whole.values(inputs, lanes)
         return TableValues(self._paths.rates(rates), {name: x[self._timed] for name, x in expectations.items()})
+
+    def rule(self, move: int) -> object:
+        return self._whole.rule(self._paths.first[move])
 
     def fault(self, inputs: Sequence[Array]) -> ValueError | None:
         return self._whole.fault(inputs)

@@ -17,6 +17,7 @@ from qjax.backend.arrays import xp
 from qjax.backend.shapes import Floats, Integers, Lanes, Series
 from qjax.core.measures import Measures
 from qjax.core.names import PastLimit
+from qjax.markov.clocks.graph import ClockedGraph, Timer
 from qjax.markov.finite.graph import Graph, totals
 from qjax.rules.rewards import Expected, Flow, Moment, Reward, Share
 
@@ -49,6 +50,7 @@ class Table(abc.ABC):
         overflows: by unbounded coordinate, the moves that would pass its truncation. They lead to a state nearby.
         sizes: of each state, such as the number present.
         rewards: the measures that are its averages.
+        timers: of its general clocks.
     """
 
     states: Positions
@@ -58,6 +60,7 @@ class Table(abc.ABC):
     overflows: Mapping[int, Integers]
     sizes: Floats
     rewards: Sequence[Reward] = ()
+    timers: Sequence[Timer] = ()
 
     @property
     def size(self) -> int:
@@ -71,6 +74,10 @@ class Table(abc.ABC):
     def values(self, inputs: Sequence[Array], lanes: Lanes) -> TableValues:
         """With their slopes, from a tile's `inputs`, which are usually its leaves."""
 
+    def rule(self, move: int) -> object:
+        """Where a move is written, for a message."""
+        return "a rule"
+
     def fault(self, inputs: Sequence[Array]) -> ValueError | None:
         """At one point, which rule gives a rate that is not allowed, if one does."""
         return None
@@ -78,6 +85,10 @@ class Table(abc.ABC):
     @functools.cached_property
     def graph(self) -> Graph:
         return Graph(self.size, self.source, self.target, self.states)
+
+    @functools.cached_property
+    def clocked(self) -> ClockedGraph:
+        return ClockedGraph(self.states, self.source, self.target, self.timers, np.zeros(self.size, bool))
 
     @functools.cached_property
     def by_size(self) -> Integers:

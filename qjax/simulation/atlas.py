@@ -1,6 +1,6 @@
 """The states that some runs have met, on NumPy. Rules are read only at those, so no model is too large."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ class Exit(NamedTuple):
     rates: Floats
     name: str | None
     clock: str | None
-    counts: dict[str, float]
+    counts: Mapping[str, float | Floats]
 
 
 class Sighting(NamedTuple):

@@ -9,6 +9,7 @@ from qjax.backend.shapes import Floats
 from qjax.core.measures import Measures
 from qjax.rules.rewards import Moment, Share, flow_name
 from qjax.rules.system.calling import Firing, RuleError, outcomes, rate_complaint, reward_of
+from qjax.rules.system.lines import Lines
 from qjax.rules.system.measures import rewards_of
 from qjax.rules.system.reading import space_of
 from qjax.rules.system.staging import SystemStaging
@@ -25,7 +26,7 @@ class SystemRuns(RuleRuns):
         self._staging = SystemStaging(system, own_variables(self._space.variables), clocks)
         self._variables, self._inputs = self._staging.variables, clock_inputs(system, clocks)
         self._seen = np.zeros((len(self._variables), 0), int)  # a sample of the states that were read
-        self._count = 0
+        self._count, self._lines = 0, Lines(system, self._staging)
         super().__init__(system, clocks, len(self._variables), count, seed)
 
     @property
@@ -53,7 +54,10 @@ class SystemRuns(RuleRuns):
             k = int(bad.argmax())
             raise RuleError(rate_complaint(firing, self._variables, states, k, rates[k]))
         own, name = firing.rows < count, firing.move.name
-        counts = {flow_name(name): 1.0} if name else {}
+        counts = {
+            x: brought[firing.rows[own]] for x, brought in self._lines.joining(self._system, firing, states).items()
+        }
+        counts |= {flow_name(name): np.ones(own.sum())} if name else {}
         return Exit(firing.rows[own], firing.targets[:, own], rates[own], name, firing.clock, counts)
 
     def _rewards(self, states: Positions) -> dict[str, Floats]:
@@ -65,10 +69,11 @@ class SystemRuns(RuleRuns):
                     rewards[name] = value(states[axis]).astype(float) ** (2 if central else 1)
                 case Share(name, _, axis, position):
                     rewards[name] = 1.0 * (states[axis] == position)
-        names = self._space.rules.expectations
-        return rewards | {name: np.asarray(reward_of(self._system, name, self._variables, states)) for name in names}
+        for name in self._space.rules.methods:
+            rewards[name] = np.asarray(reward_of(self._system, name, self._variables, states))
+        return rewards | self._lines.waiting(self._system, states)
 
     def _measures(self, stretch: Stretch) -> Measures:
-        means, expected = self._means(stretch), self._space.rules.expectations
+        means, expected = self._means(stretch), self._space.rules.methods
         means |= {var: means[var] - means[mean] ** 2 for mean, var in self.watched if var}
-        return {name: means[name] for name in sorted(means, key=expected.__contains__)}
+        return self._lines.measures({name: means[name] for name in sorted(means, key=expected.__contains__)})

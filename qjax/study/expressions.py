@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, NoReturn
 import jax.numpy as jnp
 from jax import Array
 
-from qjax.core.customer_times import CDF_NAMES, cdf_name, offered_for, time_measure
+from qjax.core.customer_times import cdf_name, is_cdf_name, offered_for, time_measure
 from qjax.core.model import Model
 from qjax.core.names import unknown
 from qjax.core.solution import Solution
@@ -225,10 +225,10 @@ class _ExpressionParser:
         return list(self._names[token.text])
 
     def _call(self, function: _Token) -> list[Instruction]:
-        if (name := function.text) in CDF_NAMES:
+        if is_cdf_name(name := function.text):
             return [Instruction("measure", cdf_name(name, self._time(function)))]
         if name not in _OF_ONE | _OF_MANY:
-            self.fail(unknown("function", name, [*_OF_MANY, *_OF_ONE, *CDF_NAMES]), function)
+            self.fail(unknown("function", name, [*_OF_MANY, *_OF_ONE, "wait_cdf", "sojourn_cdf"]), function)
         steps, more = self.sum(), 0
         while self.take(","):
             steps += [*self.sum(), Instruction(name)]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.backend.shapes import Floats, Integers
-from qjax.rules.chain.customers import ANYONE, FIRST, IN_SERVICE, LAST, Census
+from qjax.rules.census import ANYONE, FIRST, IN_SERVICE, LAST, Census
 
 GONE = 0  # the rank of a customer who has left
 

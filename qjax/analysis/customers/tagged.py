@@ -10,7 +10,6 @@ P. Buchholz, "Exact and ordinary lumpability in finite Markov chains", Journal o
 """
 
 import functools
-import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -20,8 +19,7 @@ from qjax.backend import dual
 from qjax.backend.caches import kept
 from qjax.backend.shapes import Flags, Floats, Integers, Series
 from qjax.markov.finite.graph import Graph, sparse_matrix
-from qjax.rules.chain.customers import Census
-from qjax.rules.chain.declaration import WAITING
+from qjax.rules.census import Census
 from qjax.rules.table import STATE_BYTES
 
 if TYPE_CHECKING:
@@ -116,12 +114,8 @@ class Lumping:
 
     def _tested_states(self) -> Flags:
         """Those with a level below. Where the rates are polynomials in the level, a few levels stand for the rest."""
-        census, structure = self.census, self.census.structure
-        values = [(x, move.rate) for x in structure.top for move in x.moves]
-        values += [(x, term) for x in structure.top for name, term in x.expectations if name == WAITING]
-        polynomial = all(piece.growth[i].degree < math.inf for piece, i in values)
-        farthest = self._horizons[self._horizons < ENDLESS].max(initial=0)
-        top = structure.start + farthest + TESTED_LEVELS if polynomial else math.inf
+        census, farthest = self.census, self._horizons[self._horizons < ENDLESS].max(initial=0)
+        top = census.repeats_from() + farthest + TESTED_LEVELS
         truncated = np.isin(np.arange(len(census.n)), census.source[census.possible & (census.target < 0)])
         return census.timed & (census.n < top) & (self._below > 0) & ~truncated
 
@@ -171,7 +165,7 @@ class Lumping:
         failing: Flags = np.isin(np.arange(len(self._horizons)), unlike)
         for part in dual.layers(rates):
             failing[kind[(abs(difference @ part) > ALIKE * (scale @ abs(part))).any(axis=1)]] = True
-        wider = np.where(self._horizons == 0, self.census.structure.largest_listed_size + 1, ENDLESS)
+        wider = np.where(self._horizons == 0, self.census.first_horizon, ENDLESS)
         horizons = tuple(np.where(failing, wider, self._horizons).tolist())
         return _lumping(self.census, self._until_service, horizons) if failing.any() else self
 
@@ -227,7 +221,7 @@ _lumping = kept(Lumping)
 
 def tagged_chain(census: Census, rates: Series, *, until_service: bool) -> TaggedChain | None:
     """With the narrowest horizons that are exact at these rates of the census's moves."""
-    lumping = _lumping(census, until_service, (0,) * (2 * len(census.structure.phases)))
+    lumping = _lumping(census, until_service, (0,) * (2 * census.phases))
     while (wider := lumping.widened(rates)) is not lumping:
         lumping = wider
     if census.has_endless_batches and lumping.heeds_those_behind:

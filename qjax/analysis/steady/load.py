@@ -144,9 +144,8 @@ def _with_clocks(levels: ChainLevels, phases: ClockedPhases, n: Real, span: Real
     assert isinstance(levels, PiecewiseLevels)
     values = ((piece, levels.values(piece, n)) for piece in phases.pieces)
     rates = xp.stack([rate + levels.lanes for pair in values for _, rate in levels.moves(*pair)])
-    graph, found = phases.graph, clocked_state(phases.graph, rates, levels.chain.laws)
-    rings = np.any([timer.rings for timer in graph.timers], axis=0)[:, None]
-    flows = rates * xp.where(rings, found.at_rings[graph.source], found.time[graph.source])
+    found = clocked_state(phases.graph, rates, levels.chain.laws)
+    flows = rates * phases.graph.by_move(found.time, found.at_rings)
     steps = np.maximum(phases.jumps, 0), np.maximum(-phases.jumps, 0), phases.leaks
     rising, falling, leak = (xp.sum(flows * x[:, None], axis=0) for x in steps)
     ratio = rising / (falling if span is None else falling + leak * span)

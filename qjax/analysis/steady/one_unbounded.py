@@ -13,10 +13,11 @@ from qjax.core.measures import Estimate
 from qjax.core.record import Record
 from qjax.markov.qbd.cyclic_reduction import by_cyclic_reduction
 from qjax.rules.blocks.columns import SteadyState
+from qjax.rules.chain.declaration import AT_RINGS
 from qjax.rules.chain.reading import markov_chain
 from qjax.rules.chain.structure import MarkovChain
 from qjax.rules.rewards import Expected, Flow, Moment, Reward, Share
-from qjax.rules.system.as_chain import PiecewiseRules, chain_of, rewritten, term_name
+from qjax.rules.system.as_chain import PiecewiseRules, chain_of, rewritten
 from qjax.rules.system.measures import Binning
 from qjax.rules.system.reading import StateSpace, space_of_tile
 
@@ -31,7 +32,7 @@ class SystemChain(NamedTuple):
     def estimate(self, *, truncating: bool) -> Estimate:
         state, error, conditioning = steady_state(self.chain, None if truncating else by_cyclic_reduction)
         measures = {reward.name: self._average(reward, state) for reward in self.space.rewards}
-        terms = {name: term_name(k) for k, name in enumerate(self.space.rules.expectations)}
+        terms = dict(zip(self.space.rules.expectations, self.fitted.terms, strict=True))
         terms[f"var_{self.space.variables[self.fitted.axis].name}"] = "var_in_system"
         errors = {name: state.errors.get(term, 0 * error) for name, term in terms.items() if name in measures}
         error = error if conditioning is None else xp.maximum(error, conditioning.error)
@@ -54,7 +55,9 @@ class SystemChain(NamedTuple):
             case Flow(flow=flow):
                 return state.flow[flow]
             case Expected(name):
-                return state.expected[term_name(self.space.rules.expectations.index(name))]
+                return state.expected[
+                    self.fitted.terms[self.space.rules.expectations.index(name)].removesuffix(AT_RINGS)
+                ]
 
     def _shares(self, axis: int, state: SteadyState, wanted: Sequence[int] = ()) -> dict[int, Real]:
         """By position of a bounded variable; by default, by each that it takes."""

@@ -15,6 +15,7 @@ from qjax.backend.shapes import Flags, Integers, Lanes, Series
 from qjax.core.measures import Measures
 from qjax.markov.finite.anchored import Anchored, with_slopes
 from qjax.markov.finite.graph import Masses, Rates, totals
+from qjax.rules.chain.declaration import AT_RINGS
 from qjax.rules.rewards import flow_name
 from qjax.rules.system.measures import Binning
 from qjax.rules.system.table import SystemTable
@@ -99,6 +100,8 @@ def averages(table: SystemTable, solved: Solved, values: TableValues, binning: B
                 on_clocks[moves], solved.at_rings[:, table.source[moves]], masses[:, table.source[moves]]
             )
             measures[flow_name(name)] = _total(by_move / whole * xp.swapaxes(values.rates[moves], 0, 1))
+        for name in filter(lambda name: name.endswith(AT_RINGS), values.expectations):
+            measures[name] = _total(solved.at_rings / whole * xp.swapaxes(values.expectations[name], 0, 1))
     if binning is not None:
         bins, count = binning.of(table.states)
         measures[LAW] = xp.swapaxes(totals(probabilities, bins, count + 1)[:, :count], 0, 1)

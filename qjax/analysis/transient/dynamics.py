@@ -13,6 +13,7 @@ from jax import Array
 from qjax.backend import dual
 from qjax.backend.arrays import scattered, xp
 from qjax.backend.shapes import Flags, Floats, Lanes, Series
+from qjax.core.distributions.times import TimeLaw
 from qjax.core.measures import Measures
 from qjax.markov.finite.graph import totals
 from qjax.rules.system.exploration import codes_of, find
@@ -60,6 +61,7 @@ class Dynamics(abc.ABC):
         outline: equal for chains that differ only in their rates, and so share their tables.
         inputs, lanes: what those tables need for their values.
         unbounded_means: the measures that are the means of what is truncated.
+        laws: of its general clocks. With any, it has only a steady state.
     """
 
     family: ClassVar[str]
@@ -68,6 +70,7 @@ class Dynamics(abc.ABC):
     lanes: Lanes
     discrete = False
     unbounded_means: tuple[str, ...] = ("mean_in_system",)
+    laws: Sequence[TimeLaw] = ()
 
     @abc.abstractmethod
     def initial(self, state: object) -> StateLaw:
@@ -101,6 +104,14 @@ class Dynamics(abc.ABC):
     @abc.abstractmethod
     def meets(self, condition: Condition, states: Positions) -> Flags:
         """Which states pass a user's test."""
+
+    def phases_of(self, states: Positions) -> list[Hashable]:
+        """As a user knows them, if the first coordinate is a level."""
+        return list(map(tuple, states[1:].T.tolist()))
+
+    def move_names(self) -> list[str]:
+        origin = self.initial(None).states
+        return list(self.table(self.first_truncation(origin), origin).flows)
 
     def far_out(self, states: Positions, factor: int) -> Positions:
         """States like these, with their unbounded coordinates multiplied."""

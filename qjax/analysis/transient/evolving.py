@@ -12,10 +12,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from qjax.analysis.transient.at_moves import law_at_moves, named_moves
+from qjax.analysis.transient.cells import BySize, Cells
 from qjax.analysis.transient.dynamics import Condition, Dynamics, StateLaw
 from qjax.analysis.transient.first_passage import FirstPassage, PassageAnswers
-from qjax.analysis.transient.projection import Projection
-from qjax.analysis.transient.scenario import Scenario, closed_at_zero, scenario_of
+from qjax.analysis.transient.projection import Projection, Wanted, count_rows
+from qjax.analysis.transient.scenario import STEADY, Scenario, closed_at_zero, sample_of, scenario_of
 from qjax.analysis.transient.scheduled_passage import ScheduledPassage
 from qjax.analysis.transient.starts import starts_of
 from qjax.backend import dual
@@ -26,19 +28,20 @@ from qjax.backend.loops import only
 from qjax.backend.pointwise import is_traced, points_shape
 from qjax.backend.shapes import Codes, Flags, Floats, Integers, Lanes, Mask, Scalar, Series
 from qjax.backend.tiles import count_lanes, distinct, in_groups, lanes_of
-from qjax.core.evaluation import at_points
+from qjax.core.evaluation import Evaluated, at_points
 from qjax.core.kinds import Kind, as_numbers, tolerance
 from qjax.core.lanes import leaf_ranks, prepared
 from qjax.core.memory import require_memory
-from qjax.core.model import Model, on_device, refreshed
+from qjax.core.model import Model, checked_size, on_device, refreshed
 from qjax.core.names import ArgumentError
 from qjax.core.record import Record
-from qjax.core.solution import Solution, with_reason
-from qjax.core.status import Remarks, Status, remarks_for
+from qjax.core.solution import Solution, with_laws, with_reason
+from qjax.core.status import Remark, Remarks, Status, remarks_for
 from qjax.core.steps import Steps
 from qjax.core.survival import Ask
 from qjax.core.time_distribution import Held, HeldRow, TimeDistribution
 from qjax.rules.chain.declaration import Rules
+from qjax.rules.clocks import require_stages
 from qjax.rules.watch import warn_the_user
 
 METHOD = "transient"
@@ -63,6 +66,31 @@ class Evolving(Model):
         if "transitions" in vars(cls) and not issubclass(cls, Rules) and not hasattr(cls, "moves"):
             warn_the_user(f"{cls.__name__}.transitions is not used, since its parent has no rules; subclass qjax.Chain")
 
+    def pmf(
+        self,
+        size: int,
+        tol: float | None = None,
+        *,
+        before: str | None = None,
+        after: str | None = None,
+        engine: Engine | None = None,
+    ) -> Array:
+        """P(N = 0), …, P(N = size − 1) on a new last axis, for N the number present. NaN where `solve` is not `OK`.
+
+        Args:
+            size: how many probabilities.
+            before, after: the name of a move, for the law that such moves find, or leave behind.
+            tol, engine: as for `solve`.
+
+        >>> import qjax
+        >>> queue = qjax.models.PhaseTypeQueue(qjax.Gamma(2, shape=2), qjax.Exponential(1))
+        >>> [round(float(queue.pmf(1, **when)[0]), 4) for when in ({}, {"before": "arrival"})]
+        [0.5, 0.618]
+        """
+        if (moves := named_moves(self, before, after)) is None:
+            return super().pmf(size, tol, engine=engine)
+        return on_device([law_at_moves(self, moves, BySize((checked_size(size),)), tol, engine)])[0]
+
     def transient(
         self,
         times: ArrayLike | Sequence[float],
@@ -74,7 +102,8 @@ class Evolving(Model):
     ) -> Solution:
         """The measures that are averages over states, at some instants. The queue need not be stable.
 
-        The axes of `times` come last in each measure. `status` and `error` are those of a point's whole way.
+        The axes of `times` come last in each measure. `status` and `error` are those of a point's whole way. The result
+        also has the queue's `pmf(size)`, and its `joint(levels)` or `marginal(...)`, whose new axes follow those.
 
         Args:
             times: from 0 on, in any order; in discrete time, whole numbers of slots.
@@ -93,12 +122,20 @@ class Evolving(Model):
         scenario, names = checked_scenario(self, start, schedule)
         when = checked_times(times, scenario)
         asked = prepared(Instants(scenario, when.reshape(-1)), bound=int)
-        points = math.prod(points_shape(jax.tree.leaves(asked), leaf_ranks(asked)))
-        require_memory(points, 8 * COPIES * len(names) * when.size, ", or fewer times")
-        (*values, status, error), remark = at_points(_Transient(names), asked, limit, chosen)
-        values = [x.reshape(x.shape[:-1] + when.shape) for x in values]
-        *values, status, error = on_device([*values, status, error])
+
+        def followed(wanted: Wanted) -> Evaluated:
+            points = math.prod(points_shape(jax.tree.leaves(asked), leaf_ranks(asked)))
+            require_memory(points, 8 * COPIES * count_rows(wanted) * when.size, ", or fewer times")
+            return at_points(_Transient(wanted), asked, limit, chosen)
+
+        def law(cells: Cells) -> Array:
+            found = followed(cells).results[0]
+            return found.reshape(found.shape[:-2] + when.shape + cells.shape)
+
+        (*values, status, error), remark = followed(names)
+        *values, status, error = on_device([*(x.reshape(x.shape[:-1] + when.shape) for x in values), status, error])
         solution = Solution(dict(zip(names, values, strict=True)), status, error, METHOD)
+        with_laws(solution, self._laws_from(law, when, tol))
         if is_traced((asked, status)) or status.ndim:
             return solution
         if remark.fault and int(status) == Status.INVALID:
@@ -111,6 +148,7 @@ class Evolving(Model):
         start: object = None,
         tol: float | None = None,
         *,
+        after: str | None = None,
         schedule: Mapping[str, Steps] | None = None,
         engine: Engine | None = None,
     ) -> TimeDistribution:
@@ -121,6 +159,7 @@ class Evolving(Model):
         Args:
             condition: a function of `(n, phase)`, or for a `System` of `s`.
             start, schedule: as for `transient`.
+            after: the name of a move, to start just after one in the steady state, as a busy period does.
             tol, engine: as for `solve`.
 
         >>> import qjax
@@ -132,7 +171,12 @@ class Evolving(Model):
             raise ArgumentError(
                 f"the condition must be a function, such as lambda n, phase: n >= 15, not {condition!r}"
             )
+        start = STEADY if after is not None and start is None else start
         scenario = checked_scenario(self, start, schedule, condition)[0]
+        if after is not None:
+            if scenario.before is None:
+                raise ArgumentError("after starts from a steady state, so start can only be a queue; leave it out")
+            scenario = scenario._unchecked({"moves": named_moves(scenario.before, after=after)})
         return TimeDistribution(scenario, tolerance(tol), _Until(condition), named_engine(engine))
 
     def _dynamics(self) -> Dynamics:
@@ -141,6 +185,16 @@ class Evolving(Model):
             f"{type(self).__name__} has no transient or time_until: its service takes a fixed time, so its state is no "
             "Markov chain. Use qjax.simulate, or a PhaseTypeQueue with a service of qjax.TwoMoments(mean, scv=0.05)"
         )
+
+    def _laws_from(
+        self, law: Callable[[Cells], Array], times: Array, tol: float | None
+    ) -> dict[str, Callable[..., Any]]:
+        """The methods of a transient that give laws."""
+
+        def pmf(size: int) -> Array:
+            return on_device([law(BySize((checked_size(size),)))])[0]
+
+        return {"pmf": pmf}
 
     def _kind_in_time(self, path: str) -> Kind:
         """The values that a schedule may give a parameter."""
@@ -165,8 +219,10 @@ def checked_scenario(
     if not isinstance(queue, Evolving):
         raise ValueError(f"{type(queue).__name__} has no transient, since it does not give its states")
     scenario = scenario_of(refreshed(queue), refreshed(start) if isinstance(start, Model) else start, schedule)
+    for model in filter(None, (queue, scenario.before)):
+        require_stages(model, "transients and first passages")
     with on_numpy():
-        sample = prepared(scenario, bound=int).sample()
+        sample = sample_of(prepared(scenario, bound=int))
         listed = isinstance(inspect.getattr_static(queue, "measures"), dict)  # as a built-in model's are
         periods = list(itertools.islice(sample.periods(), 1 if listed else None))
         first = periods[0].queue._dynamics()
@@ -260,27 +316,26 @@ def _unmoved_at_zero(solve: Solve) -> Solve:
     return solved
 
 
-def follow(
-    scenario: Scenario, times: Series, names: Sequence[str], tol: Scalar
-) -> tuple[Series, Codes, Lanes, Remarks]:
+def follow(scenario: Scenario, times: Series, names: Wanted, tol: Scalar) -> tuple[Series, Codes, Lanes, Remarks]:
     """By measure, time and lane of a tile; the status; the error; and the remarks."""
 
     def solve(scenario: Scenario, times: Series, tol: float) -> Outcome:
         found = Projection(scenario, times, names, tol)
         return Outcome(found.run(), found.error, found.failure, found.remarks)
 
-    return _by_groups(_unmoved_at_zero(solve), (scenario, times, tol), (len(names), len(times)), at_times=True)
+    return _by_groups(_unmoved_at_zero(solve), (scenario, times, tol), (count_rows(names), len(times)), at_times=True)
 
 
 @dataclass(frozen=True)
 class _Transient:
     """The work of `transient`."""
 
-    names: tuple[str, ...]
+    names: Wanted
 
     def __call__(self, tile: Any, tol: Scalar) -> tuple[list[Array], Remarks]:
         values, status, error, remarks = follow(tile.scenario, tile.times, self.names, tol)
-        return [*values, status, error], remarks
+        results = list(values) if isinstance(self.names, Sequence) else [xp.swapaxes(values, 0, 1)]
+        return [*results, status, error], remarks
 
     def compile_seconds(self, model: Record) -> float:
         return math.inf  # it is done on NumPy in either engine
@@ -303,15 +358,15 @@ class _Until:
 
         def solve(scenario: Scenario, at: Series, tol: float) -> Outcome:
             count, parts, places = count_lanes((scenario, at)), list[Series](), list[tuple[slice, Integers]]()
-            error, failure = np.full(count, np.inf), np.zeros(count, int)
-            for lanes, law, before, start_error, status in starts_of(scenario, tol):
-                failure[lanes] = status
+            error, failure, remarks = np.full(count, np.inf), np.zeros(count, int), remarks_for(count)
+            for lanes, law, before, start_error, status, _, reason in starts_of(scenario, tol):
+                failure[lanes], remarks[lanes] = status, Remark(reason if law is None else "")
                 if law is not None and before is not None:
                     found, valid = self._passage(lanes_of(scenario, lanes), law, before, ask, at[:, lanes], tol)
                     error[lanes], failure[lanes] = start_error + found.error, np.where(valid, status, Status.INVALID)
                     parts.append(only(found.errors <= tol, found.values))
                     places.append((slice(None), lanes))
-            return Outcome(scattered(parts, places, (*shape, count)), error, failure)
+            return Outcome(scattered(parts, places, (*shape, count)), error, failure, remarks)
 
         chosen = _unmoved_at_zero(solve) if ask == "sf" else solve
         return _by_groups(chosen, (tile, at, tol), shape, at_times=False)

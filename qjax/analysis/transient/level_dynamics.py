@@ -17,7 +17,6 @@ from qjax.rules.chain.declaration import Rules, expectations_of
 from qjax.rules.chain.pieces import name_state, own_phase
 from qjax.rules.chain.reading import ChainReading
 from qjax.rules.chain.staging import Held
-from qjax.rules.clocks import require_stages
 from qjax.rules.table import MOST_STATES, Positions, Probabilities, Table, TableValues, Truncation, mean
 
 FIRST_WALK = 16  # moves through vanishing states
@@ -89,19 +88,21 @@ class LevelDynamics(Dynamics):
         return n, phase
 
     def meets(self, condition: Condition, states: Positions) -> Flags:
-        return passing(condition, states[0].tolist(), [own_phase(self.phases[i]) for i in states[1].tolist()])
+        return passing(condition, states[0].tolist(), self.phases_of(states))
+
+    def phases_of(self, states: Positions) -> list[Hashable]:
+        return [own_phase(self.phases[i]) for i in states[1].tolist()]
 
 
 class ChainDynamics(LevelDynamics):
     """From a tile's rules. `measure` makes its measures from averages, and `refit` fits a state of another into it."""
 
     def __init__(self, tile: Rules, measure: Callable[[SteadyState], Measures], refit: Refit) -> None:
-        require_stages(tile, "transients and first passages")
         reading = ChainReading.of_tile(tile)
         self._rules = self.outline = reading.unfolding
         self.phases, self.discrete, self._staging = self._rules.phases, self._rules.discrete, reading.staging
         self.inputs, self.lanes = reading.inputs(tile), lane_marks(tile)
-        self._own_phases = tuple(tile.phases)
+        self._own_phases, self.laws = tuple(tile.phases), self._rules.clocks.laws(tile)
         self._measure, self._refit = measure, refit  # type: ignore[method-assign, assignment]
         self._left_out = LONG_RUN_MEASURES - set(expectations_of(type(tile)))
 

@@ -7,12 +7,14 @@ B. Munsky and M. Khammash, "The finite state projection algorithm for the soluti
 Journal of Chemical Physics 124 (2006), 044104.
 """
 
+import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from qjax.analysis.deepening import deepened
+from qjax.analysis.transient.cells import Cells
 from qjax.analysis.transient.dynamics import Dynamics, StateLaw, error_weights
 from qjax.analysis.transient.scenario import Period, Scenario
 from qjax.analysis.transient.starts import starts_of
@@ -22,6 +24,7 @@ from qjax.backend.shapes import Flags, Floats, Integers, Series
 from qjax.backend.tiles import count_lanes, lanes_of
 from qjax.core.status import Remark, Status, remarks_for
 from qjax.markov.finite.propagation import Aim, propagated
+from qjax.markov.finite.sums import Sums
 from qjax.rules.table import Probabilities, Table, TableValues, Truncation
 
 MOST_TIMES = 32  # in one interval; the laws at them are all held at once
@@ -33,6 +36,12 @@ SPILLED = 1e-6  # a loss from which a truncation is doubled, and its interval is
 SLIGHTLY = 1.25  # how much it grows otherwise
 EXPLOSIVE = 3  # times as fast, a doubled truncation may be passed; with rates in proportion to the level it is twice,
 SURELY_DEEP = 4096  # and from this depth on more is taken for an explosion
+
+Wanted: TypeAlias = Sequence[str] | Cells  # measures by name, or a law
+
+
+def count_rows(wanted: Wanted) -> int:
+    return len(wanted) if isinstance(wanted, Sequence) else math.prod(wanted.shape)
 
 
 class Interval(NamedTuple):
@@ -67,9 +76,9 @@ class Projection:
         failure: the status of each lane, should its error be too large.
     """
 
-    def __init__(self, scenario: Scenario, times: Series, names: Sequence[str], tol: float) -> None:
+    def __init__(self, scenario: Scenario, times: Series, names: Wanted, tol: float) -> None:
         self._scenario, self._names, self._tol, count = scenario, names, tol, count_lanes(scenario)
-        self._periods, self._shape = list(scenario.periods()), (len(names), len(times), count)
+        self._periods, self._shape = list(scenario.periods()), (count_rows(names), len(times), count)
         self._intervals = _intervals(self._periods, times + np.zeros(count))
         self._aim = max(tol * min(SHARE, 0.25 / len(self._intervals)), FINEST)
         self._found: list[tuple[Series, tuple[slice, Integers, Integers]]] = []
@@ -93,10 +102,10 @@ class Projection:
         self.error[lanes], self.remarks[lanes] = np.inf, Remark(reason)
 
     def _starts(self) -> Iterator[Cohort]:
-        for lanes, law, dynamics, error, status in starts_of(self._scenario, self._tol):
+        for lanes, law, dynamics, error, status, _, reason in starts_of(self._scenario, self._tol):
             self.error[lanes] = error
             if law is None:
-                self._give_up(lanes, "the queue that it starts from has no steady state that can be found")
+                self._give_up(lanes, reason)
                 self.failure[lanes] = status
             yield Cohort(lanes, law, dynamics)  # type: ignore[arg-type]
 
@@ -186,6 +195,9 @@ class Projection:
 
     def _measures(self, dynamics: Dynamics, table: Table, values: TableValues, p: Probabilities) -> Series:
         """Under a schedule of integers, some periods may lack a phase or a flow that others have."""
+        if not isinstance(self._names, Sequence):
+            by_cell = Sums(self._names.of_states(dynamics, table), self._shape[0] + 1)
+            return by_cell(xp.moveaxis(p, -1, 0).reshape(table.size, -1))[:-1].reshape(-1, *p.shape[:2])
         found, zeros = dynamics.measures(table, values, p), np.zeros(p.shape[:2])
         rows = (found.get(name, zeros) for name in self._names)
         return xp.stack([x if xp.shape(x) == zeros.shape else x + zeros for x in rows])

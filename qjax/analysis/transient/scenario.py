@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -26,6 +26,8 @@ from qjax.core.steps import Steps, are_ascending
 from qjax.core.time_distribution import Held, HeldRow, HeldStatic
 
 STEADY = "steady"  # as a start: the queue's own steady state, before any schedule
+
+R = TypeVar("R", bound=Record)
 
 
 @dataclass(frozen=True)
@@ -77,13 +79,24 @@ class Period(NamedTuple):
     queue: Any
 
 
+class AtMoves(NamedTuple):
+    """The instants just before, or just `after`, the moves of one name."""
+
+    name: str
+    after: bool
+
+
 class Scenario(Record):
-    """The `queue` starts in a `state`, as its user names one, or else in the steady state of the queue `before`."""
+    """The `queue` starts in a `state`, as its user names one, or else in the steady state of the queue `before`.
+
+    That may be as it is at some `moves`.
+    """
 
     queue: Annotated[Any, Held()]
     state: Annotated[Any, HeldStatic()] = None
     before: Annotated[Any, Held()] = None
     changes: Annotated[Any, Held()] = None
+    moves: Annotated[Any, HeldStatic()] = None
 
     def periods(self) -> Iterator[Period]:
         """Of a tile whose lanes share their times.
@@ -160,18 +173,19 @@ class Scenario(Record):
         counts = {path: value for path, _, value in self._walk() if isinstance(value, Padded)}
         return self._unchecked({path: Padded(x.value, int(dual.plain(x.value)[0])) for path, x in counts.items()})
 
-    def sample(self) -> "Scenario":
-        """A prepared scenario as a tile of one lane, which has made-up numbers for those that are out of reach."""
 
-        def lane(leaf: Any, rank: int) -> np.ndarray:
-            own = leaf.shape[leaf.ndim - rank :]
-            known = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
-            if known is None or not leaf.size:
-                return np.arange(1.0, math.prod(own) + 1).reshape(*own, 1) / 2
-            return np.asarray(known, float).reshape(-1, *own)[0][..., None]
+def sample_of(record: R) -> R:
+    """A prepared record as a tile of one lane, which has made-up numbers for those that are out of reach."""
 
-        leaves, layout = jax.tree.flatten(self)
-        return jax.tree.unflatten(layout, list(map(lane, leaves, leaf_ranks(self))))
+    def lane(leaf: Any, rank: int) -> np.ndarray:
+        own = leaf.shape[leaf.ndim - rank :]
+        known = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
+        if known is None or not leaf.size:
+            return np.arange(1.0, math.prod(own) + 1).reshape(*own, 1) / 2
+        return np.asarray(known, float).reshape(-1, *own)[0][..., None]
+
+    leaves, layout = jax.tree.flatten(record)
+    return jax.tree.unflatten(layout, list(map(lane, leaves, leaf_ranks(record))))
 
 
 class _Named(dict[str, object]):

@@ -1,6 +1,6 @@
 """The dynamics of a `System`, from its transition tables."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from qjax.core.lanes import lane_marks
 from qjax.core.measures import Measures
 from qjax.core.names import ArgumentError, require_known
 from qjax.core.record import Record
-from qjax.rules.clocks import require_same_stages, require_stages
+from qjax.rules.clocks import require_same_stages
 from qjax.rules.system.calling import explaining
 from qjax.rules.system.one_state import Effects, require_alike
 from qjax.rules.system.reading import space_of_tile
@@ -23,9 +23,9 @@ class SystemDynamics(Dynamics):
     family = "system"
 
     def __init__(self, tile: Record) -> None:
-        require_stages(tile, "transients and first passages")
         self._space = self.outline = space_of_tile(tile)
         self.inputs, self.lanes, self.variables = self._space.inputs(tile), lane_marks(tile), self._space.variables
+        self.laws = self._space.clocks.laws(tile)
         self.unbounded_means = tuple(f"mean_{self.variables[i].name}" for i in self._space.unbounded)
 
     def initial(self, state: object) -> StateLaw:
@@ -72,25 +72,32 @@ class SystemDynamics(Dynamics):
     def measures(self, table: Table, values: TableValues, p: Probabilities) -> Measures:
         """A start may lead to none of the moves of some name."""
         nothing = np.zeros(p.shape[:-1])
-        return {reward.name: nothing for reward in self._space.rewards} | table.averages(values, p)  # type: ignore[return-value]
+        found = {reward.name: nothing for reward in self._space.rewards} | table.averages(values, p)
+        return {name: x for name, x in found.items() if name not in self._space.rules.lines.terms}  # type: ignore[misc]
 
     def meets(self, condition: Condition, states: Positions) -> Flags:
-        def read(some: Positions, columns: Integers) -> list[Effects]:
-            return [Effects({("the condition", None): int(x)}) for x in self._meets(condition, some)[columns]]
+        return meeting(condition, self.variables, states)
 
-        found = self._meets(condition, states)
-        require_alike(read, self.variables, states)
-        return found
+    def far_out(self, states: Positions, factor: int) -> Positions:
+        return states * np.where(np.isin(range(len(states)), self._space.unbounded), factor, 1)[:, None]
 
-    def _meets(self, condition: Condition, states: Positions) -> Flags:
+
+def meeting(condition: Condition, variables: Sequence[StateVariable], states: Positions) -> Flags:
+    """Which states pass a user's test of s."""
+
+    def passed(states: Positions) -> Flags:
         with explaining("the condition, a function of s,"):
-            found = as_condition(condition(States(self.variables, states)))
+            found = as_condition(condition(States(variables, states)))
         if found.shape not in ((), states.shape[1:]) or not np.isin(found, (0, 1)).all():
             raise ValueError(f"the condition must give True or False for each state in s, not {found!r:.80}")
         return np.broadcast_to(found.astype(bool), states.shape[1:])
 
-    def far_out(self, states: Positions, factor: int) -> Positions:
-        return states * np.where(np.isin(range(len(states)), self._space.unbounded), factor, 1)[:, None]
+    def read(some: Positions, columns: Integers) -> list[Effects]:
+        return [Effects({("the condition", None): int(x)}) for x in passed(some)[columns]]
+
+    found = passed(states)
+    require_alike(read, variables, states)
+    return found
 
 
 def _position(variable: StateVariable, value: object) -> int:

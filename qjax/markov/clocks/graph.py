@@ -25,6 +25,10 @@ class Timer(NamedTuple):
     restarts: Flags
     resumes: bool
 
+    def of(self, moves: Integers) -> "Timer":
+        """For a graph that has these of its moves."""
+        return Timer(self.rings[moves], self.restarts[moves], self.resumes)
+
 
 class Timing(NamedTuple):
     """A clock's law, as a Poisson process sees it that is quick enough to bring every other move.
@@ -72,6 +76,11 @@ class ClockedGraph:
             first, second, *_ = (i for i, running in enumerate(self.running) if running[state])
             return state, first, second
         return None
+
+    def by_move(self, time: Series, at_rings: Series) -> Series:
+        """From an `Occupation`, what each move's rate is multiplied by to give its flow."""
+        rings = np.any([timer.rings for timer in self.timers], axis=0)
+        return xp.where(rings[:, None], at_rings[self.source], time[self.source])
 
     def keeps(self, clock: int) -> Flags:
         """The moves that do not themselves end a clock's time."""

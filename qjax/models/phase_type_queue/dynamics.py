@@ -101,7 +101,7 @@ class StationDynamics(Dynamics):
         }
 
     def meets(self, condition: Condition, states: Positions) -> Flags:
-        return passing(condition, states[0].tolist(), list(map(tuple, states[1:].T.tolist())))
+        return passing(condition, states[0].tolist(), self.phases_of(states))
 
 
 def _with_one_fewer(law: StateLaw, servers: int) -> StateLaw:
@@ -141,6 +141,7 @@ class _StationTable(Table):
         self.target = np.where(target < 0, self.source, target)
         self.states, self.sizes = np.vstack([levels, phases[phase].T]), levels.astype(float)
         self.flows = {"arrival": np.flatnonzero(step > 0), "served": np.flatnonzero(step < 0)}
+        self.flows["blocked"] = np.flatnonzero((step > 0) & (after == n))
         self.overflows = {0: np.flatnonzero(after > top)}
 
     def values(self, inputs: Sequence[Array], lanes: Lanes) -> TableValues:

@@ -255,7 +255,7 @@ class PhaseTypeQueue(SolvedChain):
         """With a capacity a customer is followed through the rules. Without, the age process is a shorter way."""
 
         def find(tile: PhaseTypeQueue, at: Series) -> Answers:
-            if tile.capacity is not None:
+            if tile.capacity is not None or time.given is not None:
                 return followed(markov_chain(tile), time, ask, at, service=phases_of(tile.service))
             return by_forward_jacobian(from_the_law)((tile, at))
 

@@ -1,15 +1,13 @@
 """A chain with general clocks as a finite graph: its states below some level, or the phases of one level."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from qjax.backend.caches import kept
-from qjax.backend.shapes import Flags, Integers
-from qjax.markov.clocks.graph import ClockedGraph, Timer
+from qjax.backend.shapes import Integers
+from qjax.markov.clocks.graph import ClockedGraph
 from qjax.markov.finite.sums import Sums
-from qjax.rules.chain.expansion import Expansion
-from qjax.rules.chain.pieces import Transition, name_state
+from qjax.rules.chain.expansion import Expansion, timer_of
+from qjax.rules.chain.pieces import name_state
 from qjax.rules.chain.structure import Structure
 from qjax.rules.clocks import Clash
 from qjax.rules.table import MOST_STATES, MOVE_BYTES, require_at_most
@@ -28,10 +26,7 @@ class ClockedLevels:
         instant = np.zeros(len(self.n), bool)
         for run in self.moves.runs:
             instant[run.states] = run.piece.present is None
-        timers = [
-            Timer(self.moves.spread(x.rings), self.moves.spread(x.restarts), x.resumes)
-            for x in timers_of(structure, self.moves.written)
-        ]
+        timers = self.moves.timers(structure.clocks)
         target = numbers[np.minimum(level, high - 1), phase]
         self.graph = ClockedGraph(np.array([self.n, self.phase]), source, target, timers, instant)
         self.nbytes = MOVE_BYTES * len(source)
@@ -49,16 +44,6 @@ def require_one_general_clock(structure: Structure) -> None:
     for piece in sorted(structure.pieces, key=lambda piece: piece.low) if len(structure.clocks) > 1 else ():
         if len(clocks := list(dict.fromkeys(move.clock for move in piece.moves if move.clock))) > 1:
             raise Clash.at(name_state(piece.low, structure.phases[piece.phase]), *clocks[:2])
-
-
-def timers_of(structure: Structure, moves: Sequence[Transition]) -> list[Timer]:
-    def flags(tests: list[bool]) -> Flags:
-        return np.array(tests, bool)
-
-    return [
-        Timer(flags([x.clock == name for x in moves]), flags([x.flow in restarting for x in moves]), resumes)
-        for name, resumes, _, restarting in structure.clocks
-    ]
 
 
 class ClockedPhases:
@@ -79,7 +64,13 @@ class ClockedPhases:
         self.jumps: Integers = np.where(self.leaks, 0, [move.level for move in moves])
         target = np.where(self.leaks, source, [numbers.get(move.target, 0) for move in moves])
         instant = np.array([piece.present is None for piece in self.pieces])
-        self.graph = ClockedGraph(np.arange(len(numbers))[None], source, target, timers_of(structure, moves), instant)
+        self.graph = ClockedGraph(
+            np.arange(len(numbers))[None],
+            source,
+            target,
+            [timer_of(clock, moves) for clock in structure.clocks],
+            instant,
+        )
         self.is_insensitive = not any(self.graph.others(clock).any() for clock in range(len(structure.clocks)))
         self.nbytes = MOVE_BYTES * len(moves)
 

@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple, get_args
 
 from qjax.core.kinds import Choice
 from qjax.core.names import unknown
+from qjax.core.record import Record
 from qjax.rules.chain.declaration import SERVED, Rules, lacking
 
 Pool = Literal["in_service", "waiting", "anyone", "first", "last"]
@@ -36,8 +37,11 @@ def require_declarations(rules: Rules) -> None:
 
 def discipline_of(rules: Rules) -> Discipline | None:
     """What the chain declares, checked; or None if it lacks something."""
-    if lacking(rules):
-        return None
+    return None if lacking(rules) else declared_discipline(rules)
+
+
+def declared_discipline(rules: Record) -> Discipline:
+    """Of a chain or a system that has `leavers`."""
     leavers = rules.leavers  # type: ignore[attr-defined]
     for name, pool in leavers.items():
         if not isinstance(name, str) or pool not in POOLS:

@@ -9,7 +9,9 @@ from jax import Array
 
 from qjax.backend.arrays import scattered
 from qjax.backend.shapes import Flags, Integers, Real, Series
+from qjax.markov.clocks.graph import Timer
 from qjax.rules.chain.pieces import Piece, Transition
+from qjax.rules.clocks import Clock
 
 
 class Run(NamedTuple):
@@ -34,7 +36,7 @@ class Expansion:
             states = numbers[piece.low : int(min(piece.high, len(numbers))), piece.phase]
             if (held := np.flatnonzero(states >= 0)).size:
                 self.runs.append(Run(piece, piece.low + held, states[held]))
-        self.written = [move for run in self.runs for move in run.piece.moves]
+        self._moves = [move for run in self.runs for move in run.piece.moves]
         self._counts = [len(run.n) for run in self.runs for _ in run.piece.moves]
         self._firsts = np.cumsum([0, *self._counts])
 
@@ -46,20 +48,19 @@ class Expansion:
         spread = [np.tile(np.stack([run.states, run.n]), len(run.piece.moves)) for run in self.runs]
         source, n = np.hstack([np.zeros((2, 0), int), *spread])
         level, relative, phase = (
-            np.array([move[:3] for move in self.written], int).reshape(-1, 3).T.repeat(self._counts, axis=1)
+            np.array([move[:3] for move in self._moves], int).reshape(-1, 3).T.repeat(self._counts, axis=1)
         )
         return source, level + n * relative, phase
 
     def named(self, flow: str) -> Flags:
         """Which moves have this name."""
-        return self.spread(np.array([move.flow == flow for move in self.written], bool))
+        return np.array([move.flow == flow for move in self._moves], bool).repeat(self._counts)
 
-    def spread(self, flags: Flags) -> Flags:
-        """For every move, from one for each that is `written` in a run."""
-        return flags.repeat(self._counts)
+    def timers(self, clocks: Iterable[Clock]) -> list[Timer]:
+        return [timer_of(x, self._moves).of(np.arange(len(self._moves)).repeat(self._counts)) for x in clocks]
 
     def move(self, number: int) -> Transition:
-        return self.written[np.searchsorted(self._firsts, number, "right") - 1]
+        return self._moves[np.searchsorted(self._firsts, number, "right") - 1]
 
     def values(self, leaves: Sequence[Array]) -> list[list[Real]]:
         """Of each run's piece, by level and lane."""
@@ -75,6 +76,11 @@ class Expansion:
         """The same, from the rate of each move of each run."""
         firsts = self._firsts.tolist()
         return scattered(rates, [(slice(*ends),) for ends in itertools.pairwise(firsts)], (len(self), lanes))
+
+
+def timer_of(clock: Clock, moves: Sequence[Transition]) -> Timer:
+    rings, restarts = [x.clock == clock.name for x in moves], [x.flow in clock.restarted_by for x in moves]
+    return Timer(np.array(rings, bool), np.array(restarts, bool), clock.resumes)
 
 
 def edges(pieces: Iterable[Piece], phases: int, levels: int) -> tuple[Integers, Integers]:

@@ -23,7 +23,7 @@ from qjax.rules.chain.expansion import Expansion, edges
 from qjax.rules.chain.pieces import Piece, name_state
 from qjax.rules.chain.reader import Reader
 from qjax.rules.chain.runs import Runs
-from qjax.rules.clocks import Total
+from qjax.rules.clocks import Clocks, Total
 from qjax.rules.table import MOST_MOVES, MOST_STATES, Positions, Table, TableValues, TooManyStates, require_at_most
 
 MOST_READ = 20_000  # pieces that are read one by one, which takes some seconds
@@ -42,7 +42,7 @@ class Unfolding:
         self.phases, self.discrete, self.expectations = tuple(reader.phases), blank.discrete_time, reader.expectations
         self.vanishes = any(piece.present is None and not piece.fault for piece in pieces)
         self._pieces, self._runs, self._unread = pieces, Runs(reader, blank), {x for x in pieces if x.fault}
-        self._calling_rules = calling_rules
+        self._calling_rules, self.clocks = calling_rules, Clocks(blank)
 
     @property
     def flows(self) -> list[str]:
@@ -125,6 +125,7 @@ class ChainTable(Table):
         overflows = [np.flatnonzero(past), np.flatnonzero(~past & (target >= size))]
         self.overflows = dict(enumerate(overflows[: 1 + rules.vanishes]))
         self.flows = {name: np.flatnonzero(self._written.named(name)[first]) for name in rules.flows}
+        self.timers = [timer.of(first) for timer in self._written.timers(rules.clocks.general)]
 
     def values(self, inputs: Sequence[Array], lanes: Lanes) -> TableValues:
         values = self._written.values(inputs)

@@ -9,6 +9,7 @@ is tested, not proved.
 
 import contextlib
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Iterator, Sequence
@@ -26,7 +27,7 @@ from qjax.core.lanes import positive_leaves
 from qjax.core.record import Record
 from qjax.core.time_distribution import Held, HeldStatic
 from qjax.rules.chain.clocked import require_one_general_clock
-from qjax.rules.chain.declaration import Moves, N, OtherInputs, Rules, expectation
+from qjax.rules.chain.declaration import AT_RINGS, Moves, N, OtherInputs, Rules, expectation
 from qjax.rules.chain.level import Operand
 from qjax.rules.chain.moves import Place, WrittenMove
 from qjax.rules.chain.reading import structure_of
@@ -108,6 +109,7 @@ class PiecewiseRules:
         instant: the phases that take no time.
         pieces: of each phase, from level 0 up.
         rates, expectations: of each move, and of each of the system's expectations.
+        terms: the chain's names for those.
     """
 
     axis: int
@@ -118,6 +120,7 @@ class PiecewiseRules:
     pieces: list[list[_FittedPiece]]
     rates: list[_Formula]
     expectations: list[_Formula]
+    terms: tuple[str, ...]
 
     def piece(self, n: N, phase: int) -> _FittedPiece:
         return next(piece for piece in self.pieces[phase] if n < piece.high)
@@ -193,8 +196,8 @@ class Rewritten(Rules):
 
 
 @functools.cache
-def _rewritten_class(expectations: int) -> type[Rewritten]:
-    """A chain's expectations are its methods, so each number of them needs a class."""
+def _rewritten_class(names: tuple[str, ...]) -> type[Rewritten]:
+    """A chain's expectations are its methods, so each list of them needs a class."""
 
     def term(k: int) -> object:
         def value(self: Rewritten, n: N, phase: int) -> Operand:
@@ -202,17 +205,17 @@ def _rewritten_class(expectations: int) -> type[Rewritten]:
 
         return expectation(value)
 
-    methods = {term_name(k): term(k) for k in range(expectations)}
+    methods = {name: term(k) for k, name in enumerate(names)}
     return type("Rewritten", (Rewritten,), {"__module__": __name__} | methods)
 
 
-def term_name(k: int) -> str:
+def term_name(k: int, name: str) -> str:
     """Of the chain's expectation that is the system's kth."""
-    return f"term_{k}"
+    return f"term_{k}" + AT_RINGS * name.endswith(AT_RINGS)
 
 
 def rewritten(system: Record, rules: PiecewiseRules) -> Rewritten:
-    return _rewritten_class(len(rules.expectations))(system, rules)
+    return _rewritten_class(rules.terms)(system, rules)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -261,8 +264,9 @@ def _fitted_rules(space: StateSpace, phases: Positions) -> PiecewiseRules:
                 [(x.move.name, x.place, x.clock) for x in excerpt.outcomes],
                 space.rules.staging.instant(phases),
             )
+            names = tuple(itertools.starmap(term_name, enumerate(space.rules.expectations)))
             rates, terms = formulas[: len(moves)], formulas[len(moves) :]
-            return PiecewiseRules(axis, phases, moves, instant, space.clocks, pieces, rates, terms)
+            return PiecewiseRules(axis, phases, moves, instant, space.clocks, pieces, rates, terms, names)
         near = 2 * min(late)
     raise _NoChain
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
+from qjax.backend.arrays import on_numpy, xp
 from qjax.backend.caches import keep
 from qjax.backend.jaxprs.program import ArrayType, digest_of, digest_text
 from qjax.backend.shapes import Integers
@@ -22,12 +23,13 @@ from qjax.rules.readings import RuleReading, Shapes
 from qjax.rules.rewards import Reward, expected_reward
 from qjax.rules.system.calling import RuleError, explaining, made_up
 from qjax.rules.system.exploration import explore
+from qjax.rules.system.lines import LineCensus, Lines
 from qjax.rules.system.one_state import require_each_state_alone, spread_over
 from qjax.rules.system.staging import SystemStaging
 from qjax.rules.system.stand_ins import StandIn
 from qjax.rules.system.table import Excerpt, Rulebook, SystemTable
 from qjax.rules.system.variables import checked_variables
-from qjax.rules.table import Positions, TooManyStates, Truncation
+from qjax.rules.table import Positions, Table, TooManyStates, Truncation
 
 FIRST_STATES = 4096  # in the first table, from the unbounded variables alone
 DEEPEST_FIRST = 32  # enough for a load of about 0.35
@@ -56,7 +58,9 @@ class StateSpace(RuleReading):
             (*shapes, *self.clocks.shapes),
         )
         expected = tuple(expected_reward(type(self.blank), name) for name in expectations_of(type(self.blank)))
-        self.rules = Rulebook(build, [ArrayType(shape, dtype) for shape in shapes], staging, expected, dtype)
+        with self.calling_rules(), _on_plain_numbers():
+            lines = Lines(self._made_up, staging)
+        self.rules = Rulebook(build, [ArrayType(shape, dtype) for shape in shapes], staging, lines, expected, dtype)
         self.variables, self._made_up_inputs = staging.variables, [StandIn(x) for x in made_up(shapes)]
         self.unbounded = [i for i, variable in enumerate(self.variables) if variable.values is None]
         depth = int(np.clip(round(FIRST_STATES ** (1 / max(len(self.unbounded), 1))), 3, DEEPEST_FIRST))
@@ -101,7 +105,7 @@ class StateSpace(RuleReading):
     @property
     def _outline(self) -> tuple[object, ...]:
         values = [x.values.tolist() if isinstance(x.values, np.ndarray) else x.values for x in self.variables]
-        return [x.name for x in self.variables], digest_text(values), self.rules.expectations
+        return [x.name for x in self.variables], digest_text(values), self.rules.expectations, *self.rules.lines.outline
 
     def _explored(self, truncation: Truncation, starts: Positions) -> SystemTable:
         if refusal := self._refusals.get((truncation, starts.tobytes())):
@@ -127,7 +131,20 @@ class StateSpace(RuleReading):
     def require_each_state_alone(self, states: Positions) -> None:
         """Raise if a rule mixes some of these states."""
         with _on_plain_numbers():
-            require_each_state_alone(self._made_up, self.variables, self.rules.expectations, states)
+            require_each_state_alone(self._made_up, self.variables, self.rules.methods, states)
+
+    def census(self, table: Table, line: str) -> LineCensus:
+        """Of a table whose states all take time."""
+
+        def counted() -> LineCensus:
+            with self.calling_rules(), _on_plain_numbers():
+                serving = self.rules.lines.serving(self._made_up, table.states)[line]
+            with on_numpy():
+                inputs = [x.value[..., None] for x in self._made_up_inputs]
+                rates = np.nan_to_num(table.values(inputs, np.zeros(1)).rates, nan=1.0)  # type: ignore[arg-type]
+                return LineCensus(table, self.rules.lines, line, serving, xp.asarray(rates))
+
+        return keep((table, line), counted)
 
     def _keeping(self, key: Hashable, make: Callable[[], T]) -> T:
         def sampled() -> T:

@@ -24,6 +24,7 @@ from qjax.rules.clocks import Clash, Clock
 from qjax.rules.rewards import Expected
 from qjax.rules.system.calling import Firing, HasMoves, RuleError, outcomes, rate_complaint, reward_of
 from qjax.rules.system.exploration import codes_of, find
+from qjax.rules.system.lines import Lines
 from qjax.rules.system.measures import rewards_of
 from qjax.rules.system.staging import SystemStaging
 from qjax.rules.system.stand_ins import StandIn, Term, is_plain, value_of
@@ -48,7 +49,8 @@ class Rulebook:
     build: Callable[[Sequence[Term]], HasMoves]
     types: list[ArrayType]
     staging: SystemStaging
-    expected: tuple[Expected, ...]
+    lines: Lines
+    declared: tuple[Expected, ...]
     dtype: np.dtype
 
     @property
@@ -61,6 +63,15 @@ class Rulebook:
     def firings(self, inputs: Sequence[Term], states: Positions, floats: Container[str] = ()) -> list[Firing]:
         written = outcomes(system := self.system(inputs), self.variables, states, floats=floats)
         return self.staging.staged(written, system, states, inputs)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The expectations that the system declares."""
+        return tuple(reward.name for reward in self.declared)
+
+    @property
+    def expected(self) -> tuple[Expected, ...]:
+        return *self.declared, *(Expected(name, "") for name in self.lines.terms)
 
     @property
     def expectations(self) -> tuple[str, ...]:
@@ -89,7 +100,8 @@ class Rulebook:
             with context:
                 found.extend(self.firings(inputs, states, floats))
                 terms = [outcome.rate for outcome in found]
-                terms += [reward_of(system, name, self.variables, states, floats=floats) for name in self.expectations]
+                terms += [reward_of(system, name, self.variables, states, floats=floats) for name in self.methods]
+                terms += self.lines.amounts(system, found, states)
             return [(x if is_plain(x) else value_of(x)).astype(self.dtype) for x in terms]
 
         with on_jax(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
@@ -156,6 +168,10 @@ class Excerpt:
         """The moves whose outcome passes a test."""
         return np.array([bool(test(outcome)) for outcome in self.outcomes], bool).repeat(np.diff(self.firsts))
 
+    def timer(self, clock: Clock) -> Timer:
+        rings = self.marked(lambda firing: firing.clock == clock.name)
+        return Timer(rings, self.marked(lambda firing: firing.move.name in clock.restarted_by), clock.resumes)
+
     @property
     def targets(self) -> Positions:
         return np.concatenate([self.states[:, :0], *(outcome.targets for outcome in self.outcomes)], axis=1)
@@ -192,6 +208,7 @@ class SystemTable(Table):
         self.rewards = rewards_of(self.variables, self.flows, excerpt.rules.expected)
         self.sizes = self.states[[variable.is_number for variable in self.variables]].sum(axis=0, dtype=float)
         self.instant = excerpt.rules.staging.instant(self.states)
+        self.timers = list(map(excerpt.timer, excerpt.rules.staging.clocks.general))
 
         stray, past = (targets < 0).any(axis=0), targets > tops[:, None]
         self.strays = np.flatnonzero(stray)
@@ -214,16 +231,9 @@ class SystemTable(Table):
 
     @functools.cached_property
     def clocked(self) -> ClockedGraph:
-        """With its general clocks. It raises if two of them run in one state."""
-
-        def timer(clock: Clock) -> Timer:
-            rings = self.excerpt.marked(lambda firing: firing.clock == clock.name)
-            return Timer(
-                rings, self.excerpt.marked(lambda firing: firing.move.name in clock.restarted_by), clock.resumes
-            )
-
+        """It raises if two of the clocks run in one state."""
         clocks = self.excerpt.rules.staging.clocks.general
-        graph = ClockedGraph(self.states, self.source, self.target, list(map(timer, clocks)), self.instant)
+        graph = ClockedGraph(self.states, self.source, self.target, self.timers, self.instant)
         if found := graph.clash():
             raise Clash.at(f"the state {self.name(found[0])}", *(clocks[i].name for i in found[1:]))
         return graph
@@ -231,6 +241,9 @@ class SystemTable(Table):
     def s(self) -> States:
         """The states, as a rule gets them."""
         return States(self.variables, self.states)
+
+    def rule(self, move: int) -> object:
+        return self.excerpt.outcomes[np.searchsorted(self._firsts, move, side="right") - 1].place
 
     def name(self, state: int) -> str:
         return name_values(self.variables, self.states[:, state])
@@ -266,7 +279,7 @@ class SystemTable(Table):
             return ""
         first, second = (int(np.argmax(classes == k)) for k in (0, 1))
         entry = moves[(classes[self.target[moves]] == 1) & (classes[self.source[moves]] != 1)][0]
-        place = self.excerpt.outcomes[np.searchsorted(self._firsts, entry, side="right") - 1].place
+        place = self.rule(entry)
         return (
             f"the system has two closed classes, so its steady state is a matter of chance: neither of the states "
             f"({self.name(first)}) and ({self.name(second)}) leads to the other. From ({self.name(self.source[entry])})"
