@@ -101,7 +101,8 @@ def _in_table(
     if moves:
         chosen = table.flows.get(moves.name, table.source[:0])
         whole = xp.sum(flows[chosen], axis=0)
-        before, after = (Sums(ends[chosen], table.size)(flows[chosen] / whole) for ends in (table.source, table.target))
+        before = Sums(table.source[chosen], table.size)(shares := flows[chosen] / whole)
+        after = Sums(table.leaking_target[chosen], table.leaking_graph.size)(shares)[: table.size]
         p, never = after if moves.after else before, agrees & ~(dual.plain(whole) > 0)
         lost = np.fmax(lost, _past_the_truncation(table, values, dual.magnitude(before)))
     short: Flags = lost > LEFT_OUT * tol

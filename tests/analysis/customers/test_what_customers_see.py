@@ -12,7 +12,7 @@ from scipy import stats
 
 import qjax
 from qjax import Deterministic, Exponential, Gamma, Status
-from qjax.models import BatchVacation, ImpatientVacation, MultiServer, PhaseTypeQueue, SlottedRetrial
+from qjax.models import ImpatientVacation, MultiServer, PhaseTypeQueue, SlottedRetrial
 
 
 class Servers(qjax.Chain):
@@ -117,7 +117,7 @@ class TestAtMoves:
         assert Servers(0.3).pmf(2, after="alarm").tolist() == [0, 0]
 
     def test_built_in_models(self):
-        queue = SlottedRetrial(0.1, 0.5, [0.5, 0.5])
+        queue = SlottedRetrial(arrival_prob=0.1, join_prob=0.9, retry_prob=0.5, service=[0.5, 0.5])
         assert queue.joint(80, before="served").sum() == pytest.approx(1)
         lost = PhaseTypeQueue(Gamma(1, 2), Gamma(1, 2), capacity=3).joint(4, before="blocked")
         assert lost.sum(axis=1).tolist() == pytest.approx([0, 0, 0, 1])
@@ -134,8 +134,8 @@ class TestAtMoves:
         assert "the move 'flood' never happens" in repr(time)
 
     def test_unknown_moves(self):
-        with pytest.raises(TypeError, match="unknown move 'left'; its named moves are 'served', 'reneged'"):
-            BatchVacation(1, [1.0], 3, 1, 1).pmf(3, after="left")
+        with pytest.raises(TypeError, match="unknown move 'left'; its named moves are 'served', 'gave_up'"):
+            ImpatientVacation(4, 5, 2, 2, 0.5).pmf(3, after="left")
         with pytest.raises(TypeError, match="no named moves"):
             MultiServer(1, 2, 1).pmf(3, before="arrival")
         with pytest.raises(TypeError, match="not both"):
