@@ -31,6 +31,8 @@ from qjax.rules.system.variables import UNBOUNDED, Move
 
 if TYPE_CHECKING:
     from qjax import plot
+    from qjax.equilibria.equilibrium import equilibrium
+    from qjax.equilibria.result import Equilibrium
     from qjax.fitting.fit import Fit, fit_arrivals, fit_time
     from qjax.io.read.scenarios import read_points
     from qjax.io.write.formats import write_table
@@ -55,6 +57,7 @@ __all__ = [
     "CountLaw",
     "Deterministic",
     "Empirical",
+    "Equilibrium",
     "Exponential",
     "Fit",
     "Gamma",
@@ -81,6 +84,7 @@ __all__ = [
     "Uniform",
     "Weibull",
     "__version__",
+    "equilibrium",
     "expectation",
     "fit_arrivals",
     "fit_time",
@@ -96,11 +100,13 @@ __all__ = [
 ]
 
 _IMPORTED_ON_USE = {  # they bring in xarray, pandas and optax
+    "Equilibrium": "qjax.equilibria.result",
     "Fit": "qjax.fitting.fit",
     "LatinHypercube": "qjax.sweeping.samples",
     "Optimum": "qjax.optimize.optimum",
     "Simulation": "qjax.simulation.result",
     "Sobol": "qjax.sweeping.samples",
+    "equilibrium": "qjax.equilibria.equilibrium",
     "fit_arrivals": "qjax.fitting.fit",
     "fit_time": "qjax.fitting.fit",
     "minimize": "qjax.optimize.minimize",

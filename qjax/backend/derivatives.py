@@ -107,7 +107,7 @@ def implicit_root(function: Callable[[Lanes], Lanes], start: Lanes, search: Call
         return lax.custom_root(function, start, search, lambda linear, y: y / linear(jnp.ones_like(y)))
     root = stop_gradient(search(function, start))
     slope = stop_gradient(jvp(function, root, xp.ones_like(root))[1])
-    return _with_implicit_slopes(root, function, lambda miss: miss / slope)
+    return with_implicit_slopes(root, function, lambda miss: miss / slope)
 
 
 def implicit_solve(
@@ -120,10 +120,10 @@ def implicit_solve(
     def residual(x: Input) -> Input:
         return jax.tree.map(lambda a, b: a - b, operator(x), right)
 
-    return _with_implicit_slopes(stop_gradient(solve(stop_gradient(right))), residual, solve)
+    return with_implicit_slopes(stop_gradient(solve(stop_gradient(right))), residual, solve)
 
 
-def _with_implicit_slopes(x: Input, residual: Callable[[Input], Input], correction: Callable[[Input], Input]) -> Input:
+def with_implicit_slopes(x: Input, residual: Callable[[Input], Input], correction: Callable[[Input], Input]) -> Input:
     """Each step of the chord method on the slopes alone makes one more order of them right."""
     for _ in range(max(map(dual.depth, jax.tree.leaves(miss := residual(x))), default=0)):
         step = correction(jax.tree.map(lambda part: part - dual.plain(part), miss))

@@ -43,6 +43,11 @@ class Bounds:
             inner_low, inner_high, _DECADES_FROM_ZERO * math.log(10) if kind.high == math.inf and low == 0 else 1
         )
 
+    def nodes(self, cells: int) -> Floats:
+        """The ends of so many cells, which are equal in the cube."""
+        shares = np.expm1(self.bend * np.arange(cells) / cells) / np.expm1(self.bend)
+        return np.append(self.low + (self.high - self.low) * shares, self.high)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
+from qjax.analysis.system import System
 from qjax.backend.arrays import working_dtype
 from qjax.backend.jaxprs.program import ArrayType
 from qjax.backend.shapes import Floats, Scalar
@@ -22,13 +23,14 @@ from qjax.core.distributions.counts import Law
 from qjax.core.kinds import Count, Interval, Padded, bound_for
 from qjax.core.late_parameters import late_names
 from qjax.core.model import FREE_NAMES, Model, rule_fault
-from qjax.core.names import ArgumentError
+from qjax.core.names import ArgumentError, require_known
 from qjax.core.time_measures import times_among
 from qjax.optimize.box import Bounds, Box
 from qjax.sweeping.user_functions import Function, Named, UserProgram, padded_counts, traced
 from qjax.sweeping.validity import Settings, known_measures
 
 MAX_CHOICES = 10_000  # of the integers together; each is traced and searched apart
+SWEEPING = "measures", "progress", "store", "client", "overwrite"  # the arguments that go with a grid or points
 
 _ANY_NUMBER = Interval(-math.inf, low_allowed=False)
 
@@ -173,6 +175,18 @@ def shared_measures(queue: Model, statics: Sequence[Mapping[str, object]]) -> li
 def times_read(model: Model, candidates: Sequence[Candidate]) -> list[str]:
     """The measures of a customer's times that the cost or some constraint reads."""
     return times_among(model, list(dict.fromkeys(name for x in candidates for name in x.judged.reads)))
+
+
+def is_solved_by_tables(queue: Model, method: str | None) -> bool:
+    return isinstance(queue, System) and queue.choose_method(method) in ("elimination", "iteration")
+
+
+def require_no_sweeping(given: Mapping[str, object], others: Sequence[str]) -> None:
+    """Refuse the further arguments of a call with no grid. A misspelt one may be meant for one of its `others`."""
+    if given:
+        name = next(iter(given))
+        require_known("argument", name, [*SWEEPING, *others])
+        raise ArgumentError(f"{name} applies only with a grid or points")
 
 
 def _is_static(queue: Model, path: str) -> bool:

@@ -12,7 +12,6 @@ import xarray as xr
 from jax import Array
 from numpy.typing import ArrayLike
 
-from qjax.analysis.system import System
 from qjax.backend.engines import Engine, named_engine
 from qjax.backend.loops import only
 from qjax.core.distributions.clocks import with_real_shapes
@@ -25,7 +24,17 @@ from qjax.core.solution import Solution
 from qjax.core.status import Status
 from qjax.core.time_measures import meaning_of, time_measure_of, times_among
 from qjax.optimize.batch import Optimising, optimise, results_of
-from qjax.optimize.goal import Constraints, Function, Goal, named, shared_measures, with_constants
+from qjax.optimize.goal import (
+    SWEEPING,
+    Constraints,
+    Function,
+    Goal,
+    is_solved_by_tables,
+    named,
+    require_no_sweeping,
+    shared_measures,
+    with_constants,
+)
 from qjax.optimize.optimum import Optimum, Statement
 from qjax.optimize.search import Effort
 from qjax.sweeping.design import Design, Grid, read_design, real_paths
@@ -41,7 +50,6 @@ Points: TypeAlias = Mapping[str, object] | pd.DataFrame | Sample | None
 MAX_STARTS = 100_000  # each is solved, and compared with its neighbours
 
 TABLE_STARTS = 16  # for each real parameter of a System that is no chain, whose solves are a thousand times as slow
-_SWEEPING = "measures", "progress", "store", "client", "overwrite"
 
 
 def minimize(
@@ -95,17 +103,12 @@ def minimize(
     design = None if grid is None and points is None else read_design(priced, grid, points)
     settings = itertools.chain([{}], design.all_settings() if design else ())
     priced = first_valid(priced, (swept | choice for swept in settings for choice in goal.statics(queue)))
-    if starts is None and _is_solved_by_tables(priced if measures_fault(queue) else queue, method):
+    if starts is None and is_solved_by_tables(priced if measures_fault(queue) else queue, method):
         starts = TABLE_STARTS * max(len(goal.bounds), 1)
     if design:
         effort = _effort(goal, optimizer, starts, many=not (isinstance(grid, Mapping) and not grid))
         return _sweep(goal, priced, effort._replace(path_length=0), method, tol, design, engine, **sweeping)
-    if sweeping:
-        name = next(iter(sweeping))
-        require_known(
-            "argument", name, [*_SWEEPING, "subject_to", "constants", "optimizer", "starts", "method", "engine", "grid"]
-        )
-        raise ArgumentError(f"{name} applies only with a grid or points")
+    require_no_sweeping(sweeping, ["subject_to", "constants", "optimizer", "starts", "method", "engine", "grid"])
 
     model, many = prepared(priced), any(np.ndim(value) for value in priced._reals().values())
     candidates = goal.candidates(model, dict(fixed_counts(queue)))
@@ -161,10 +164,6 @@ def trade_off(
     return minimize(cost, queue, over, constraints, **options)
 
 
-def _is_solved_by_tables(queue: Model, method: str | None) -> bool:
-    return isinstance(queue, System) and queue.choose_method(method) in ("elimination", "iteration")
-
-
 def _effort(
     goal: Goal, optimizer: optax.GradientTransformation | None, starts: int | None, many: bool, choices: int = 1
 ) -> Effort:
@@ -188,7 +187,7 @@ def _sweep(
     **rest: Any,
 ) -> xr.Dataset:
     for name in rest:
-        require_known("argument", name, _SWEEPING)
+        require_known("argument", name, SWEEPING)
     require_plain_queue(queue)
     task = _task(goal, queue, design, effort, method, rest.pop("measures", None))
     return execute(queue, design, task, tol=tol, engine=engine, progress=rest.pop("progress", None), **rest)
