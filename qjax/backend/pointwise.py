@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 from qjax.backend import dual
 from qjax.backend.arrays import on_numpy, working_dtype, xp
@@ -28,6 +29,7 @@ LaneFunction = Callable[[list[Value]], list[Value]]
 _probe = Primitive("probe")
 _probe.def_impl(lambda: np.False_)
 _probe.def_abstract_eval(lambda: jax.core.ShapedArray((), bool))
+mlir.register_lowering(_probe, mlir.lower_fun(lambda: False, multiple_results=False))  # a kernel may keep dead code
 
 _call = Primitive("pointwise")  # only the interpreter can run it
 _call.multiple_results = True

@@ -15,7 +15,7 @@ from qjax.backend.engines import Engine, named_engine
 from qjax.backend.host import on_host
 from qjax.backend.jaxprs.program import digest_of
 from qjax.backend.pointwise import Pointwise, as_lanes, as_points, is_staged, points_shape
-from qjax.backend.shapes import Scalar
+from qjax.backend.shapes import Floats, Scalar
 from qjax.core.distributions.clocks import with_real_shapes
 from qjax.core.distributions.two_moments import with_enough_phases
 from qjax.core.kinds import tolerance
@@ -112,8 +112,8 @@ def _results(method: str, names: Sequence[str], tile: Model, tol: Scalar) -> Res
 def _at_points(settling: Settling, situation: Situation, tol: Scalar, names: Sequence[str], staged: bool) -> Settled:
     """At each point of a prepared model, with the points' axes first. Traced code calls back to the search."""
     (leaves, layout), size, dtype = jax.tree.flatten(situation), len(settling.paths), working_dtype()
-    found = Survey((size,), (), (), (size, MOST_LISTED), (MOST_LISTED,))  # type: ignore[arg-type]
-    outline = Settled([()] * size, dict.fromkeys([*names, "status", "error"], ()), found)
+    survey = Survey((size,), (), (), (size, MOST_LISTED), (MOST_LISTED,))  # type: ignore[arg-type]
+    outline = Settled([()] * size, dict.fromkeys([*names, "status", "error"], ()), survey)
     shapes, results = jax.tree.flatten(outline, is_leaf=lambda x: type(x) is tuple)
 
     def settle(columns: list[Array]) -> list[Array]:
@@ -126,10 +126,13 @@ def _at_points(settling: Settling, situation: Situation, tol: Scalar, names: Seq
         return jax.tree.unflatten(results, Pointwise(settle, ranks).at_points(arguments))
     shape = points_shape(arguments, ranks)
     columns = [as_lanes(jnp, jnp.asarray(x), rank, shape) for x, rank in zip(arguments, ranks, strict=True)]
+    found = on_host(settle, [*columns, _stamp(settling, situation.model)], shapes)
+    return jax.tree.unflatten(results, [as_points(jnp, x, shape) for x in found])
 
-    # A cost is known by what its trace computes, and a callback hides that. So a digest goes along as an argument.
-    model = situation.model
-    hidden = settling.gaining.key, settling.gaining.method, settling.paths, settling.bounds, settling.cells
-    digest = digest_of((hidden, str(layout), type(model).__qualname__, rules_digest(model)))
-    stamp = np.frombuffer(digest.encode(), np.uint8).astype(dtype)[:, None]
-    return jax.tree.unflatten(results, [as_points(jnp, x, shape) for x in on_host(settle, [*columns, stamp], shapes)])
+
+def _stamp(settling: Settling, model: Model) -> Floats:
+    """A digest of the work, as a column. A cost is known by its trace, in which a callback shows only its arguments."""
+    gaining = settling.gaining
+    search = gaining.key, list(map(hash, gaining.callbacks)), gaining.method, settling.paths, settling.bounds
+    rules = type(model).__qualname__, str(jax.tree.structure(model)), rules_digest(model)
+    return np.frombuffer(digest_of((search, settling.cells, rules)).encode(), np.uint8).astype(working_dtype())[:, None]

@@ -55,10 +55,8 @@ class Face:
         share, ends, rows = np.ones(len(solved)), [], np.arange(len(solved))
         for axis, x in enumerate(nodes):
             seen, last = np.moveaxis(solved, 1 + axis, 1).reshape(*x.shape, -1).any(axis=-1), x.shape[1] - 1
-            low, high = (
-                np.maximum(seen.argmax(axis=1) - 1, 0),
-                last - np.maximum(seen[:, ::-1].argmax(axis=1) - 1, 0),
-            )
+            low = np.maximum(seen.argmax(axis=1) - 1, 0)
+            high = last - np.maximum(seen[:, ::-1].argmax(axis=1) - 1, 0)
             share *= (high - low) / last if last else 1
             ends.append((x[rows, low], x[rows, high], last + 1))
         small = share <= 0.5
@@ -90,9 +88,8 @@ class Face:
             inverse[moved] = self._inverse(jacobian[better])
             step[:, moved] = _times(inverse[moved], -gains[:, moved])
         level = (np.abs(gains) <= tolerances.residual * self.typical[axes][:, lane]).all(axis=0)
-        return Findings(lane, x, np.full(len(lane), Kind.STABLE)).taking(
-            level & (length(step, x) <= tolerances.same / 2)
-        )
+        near = length(step, x) <= tolerances.same / 2
+        return Findings(lane, x, np.full(len(lane), Kind.STABLE)).taking(level & near)
 
     def _inverse(self, jacobian: Floats) -> Floats:
         """The pseudo-inverse, taken without units. Gains that differ by a constant have no inverse anywhere."""

@@ -86,7 +86,7 @@ class Field:
         return np.array([[bounds.high] for bounds in self.bounds])
 
     def size(self, x: Floats) -> Floats:
-        """What a change in each parameter is measured against: itself, unless it is nearly 0 or its bounds are close."""
+        """What a change in a parameter is measured against: itself, unless it is nearly 0 or its bounds are close."""
         width = self.high - self.low
         return np.clip(np.abs(x), self.tolerances.same * width, width)
 

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Self
 
@@ -26,6 +26,7 @@ from qjax.core.solving import compile_seconds, solve_tile
 from qjax.core.status import Status
 from qjax.core.time_distribution import Held, HeldRow
 from qjax.optimize.box import Bounds
+from qjax.optimize.interpreted import callbacks
 from qjax.sweeping.user_functions import Named, UserProgram, padded_counts
 
 MAX_PARAMETERS = 3
@@ -52,9 +53,13 @@ class Situation(Record):
 
 @dataclass(frozen=True)
 class Gaining:
-    """The work of finding the gains. It is known by what it computes, which the `key` digests."""
+    """The work of finding the gains. It is known by what it computes.
+
+    The `key` digests that, but for what is inside `callbacks`, which count by their identity.
+    """
 
     key: str
+    callbacks: tuple[Hashable, ...]
     method: str
     own: UserProgram = field(compare=False)
 
@@ -69,7 +74,7 @@ class Gaining:
         return [*(xp.where(solved, gain, unsolved) for gain in gains), xp.where(heavy, -np.inf, np.nan)], None
 
     def compile_seconds(self, situation: Any) -> float:
-        return compile_seconds(situation.model, self.method, self.own.reads)
+        return math.inf if self.callbacks else compile_seconds(situation.model, self.method, self.own.reads)
 
     def for_compiling(self) -> Self:
         return self
@@ -107,7 +112,8 @@ class Game:
         swept = [path for path in padded_counts(model) if path not in counts]
         own = UserProgram.of(self._functions(), model, counts, swept)
         program, closed = _opened(own.program)
-        return Gaining(digest_of((own.reads, own.swept, program.key)), method, replace(own, program=program)), closed
+        key = digest_of((own.reads, own.swept, program.key))
+        return Gaining(key, callbacks(program), method, replace(own, program=program)), closed
 
     def _functions(self) -> Named:
         """One for each parameter. Between them they call the user's once."""

@@ -87,9 +87,8 @@ class Equilibrium:
         most = min(int(found.count.max(initial=0)), MOST_LISTED)
         dims = [*(f"dim_{n}" for n in range(found.count.ndim)), DIMENSION]
         columns = {path: found.listed[..., axis, :] for axis, path in enumerate(self._paths)}
-        return xr.Dataset(
-            {name: (dims, x[..., :most]) for name, x in (columns | {"stable": found.stable == 1}).items()}
-        )
+        columns["stable"] = found.stable == 1
+        return xr.Dataset({name: (dims, x[..., :most]) for name, x in columns.items()})
 
     @property
     def message(self) -> str:

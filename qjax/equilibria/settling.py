@@ -89,7 +89,7 @@ class Settling:
         return xp.where(free, x + (moved - at), x)
 
     def _measured(self, field: Field, tile: Situation, x: Value, shares: Sequence[float]) -> Results:
-        """On a bound where the queue has no answer, they are taken inside it, by the first of the `shares` that does."""
+        """On a bound where the queue has no answer, they are taken inside it, by the first of `shares` with one."""
         results = self.measure(tile.with_values(self.paths, list(x)).model, field.tol)
         results = {name: xp.broadcast_to(value, (count_lanes(x),)) for name, value in results.items()}
         if not shares:

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -24,7 +25,7 @@ from qjax.core.solving import compile_seconds
 from qjax.core.time_measures import meaning_of
 from qjax.optimize.box import Box
 from qjax.optimize.goal import Candidate, Goal, as_data, shared_measures, stacked, times_read
-from qjax.optimize.interpreted import Interpreted
+from qjax.optimize.interpreted import Interpreted, callbacks
 from qjax.optimize.point import Outcome, best_at
 from qjax.optimize.search import Effort
 from qjax.sweeping.axes import require_untraced
@@ -50,6 +51,8 @@ def _answer(question: _Question, method: str, effort: Effort, names: tuple[str, 
 
 
 def _compile_seconds(model: Model, groups: Sequence[Candidate], box: Box, method: str) -> float:
+    if any(callbacks(group.judged.program) for group in groups):
+        return math.inf  # compiled, they would be called for one point at a time
     queues = (model._unchecked(dict(group.statics)) for group in groups)
     solves = sum(compile_seconds(queue, method, times_read(model, groups)) for queue in queues)
     return SEARCH_COMPILE * len(groups) + SOLVES_IN_A_SEARCH * solves if box.paths else solves

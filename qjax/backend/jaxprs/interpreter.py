@@ -205,9 +205,21 @@ def _pointwise(step: Operation, values: Blocks) -> Blocks:
     return [x.astype(kind.dtype, copy=False) for x, kind in zip(results, step.results, strict=True)]
 
 
+def _callback(step: Operation, values: Blocks) -> Blocks:
+    """One that takes further first axes is given the lanes there."""
+    if step.settings.values["vmap_method"] != "broadcast_all" or not values:
+        return _by_jax(step, values)
+    results = step.settings.values["callback"](*(np.moveaxis(x, -1, 0) for x in equally_wide(values)))
+    return [np.moveaxis(np.asarray(x), 0, -1) for x in results]
+
+
 _STRUCTURED: dict[str, Callable[[Operation, Blocks], Blocks]] = {
     "while": _while,
     "cond": _cond,
     "scan": _scan,
     "pointwise": _pointwise,
+    "pure_callback": _callback,
+    "kernel_boundary": lambda _, values: values[:1],
+    "device_put": lambda _, values: values,
+    "probe": lambda *_: [np.zeros(1, bool)],
 }
