@@ -80,7 +80,7 @@ def equilibrium(
         raise ArgumentError(f"the queue must be a model with its parameters given, not {queue!r}")
     queue = with_real_shapes(queue, list(over) if isinstance(over, Mapping) else [])
     game, chosen = Game.checked(queue, gain, over), named_engine(engine)
-    priced = with_constants(queue, constants)._unchecked(dict.fromkeys(game.paths, 1.0))
+    priced = with_constants(queue._unchecked(dict.fromkeys(game.paths, 1.0)), constants)
     priced = with_enough_phases(priced, {path: x.low for path, x in zip(game.paths, game.bounds, strict=True)})
     if grid is not None or points is not None:
         from qjax.equilibria.grids import sweep_equilibria  # it brings in xarray

@@ -70,7 +70,8 @@ class Gaining:
         closed = [] if tile.closed is None else [tile.closed]
         gains = over_lanes(self.own.program, [*self.own.inputs(tile.model, solution), *closed])
         unsolved = xp.where(solution.status == Status.UNSTABLE, -np.inf, np.nan)
-        heavy = xp.where(solved, (load >= HEAVY_LOAD) & (load < 1), ~(load < HEAVY_LOAD))
+        failed = (solution.status == Status.NOT_CONVERGED) & ~(load < HEAVY_LOAD)  # some systems have no load
+        heavy = failed | (solved & (load >= HEAVY_LOAD) & (load < 1))
         return [*(xp.where(solved, gain, unsolved) for gain in gains), xp.where(heavy, -np.inf, np.nan)], None
 
     def compile_seconds(self, situation: Any) -> float:

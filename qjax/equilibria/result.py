@@ -103,10 +103,10 @@ class Equilibrium:
             return "the only equilibrium, which is stable"
         if status == Status.OK:
             return f"the greatest stable one of {count} equilibria{listed}"
+        if kind == Kind.STABLE or status == Status.INVALID:
+            return f"at {where}, {status.explanation}"
         if kind in _OBSTACLES:
             return _OBSTACLES[kind].format(where=where)
-        if kind == Kind.STABLE:
-            return f"at {where}, {status.explanation}"
         if count:
             return f"no equilibrium is stable, of the {count} found{listed}"
         return "no equilibrium was found; the gains may jump, or stay positive up to saturation"

@@ -51,10 +51,11 @@ class Settling:
         field = self._field(plain, tol)
         found = self._survey_of_copies(plain, tol) if sloped else self._survey(plain, tol)
         rests = found.kind == Kind.STABLE
-        x = np.where(rests, found.x, np.nan)
+        x = np.where(rests | (found.kind == Kind.UNKNOWN), found.x, np.nan)  # its status tells if a point is invalid
         x = self._with_slopes(field, tile, x) if sloped else x
         results = self._measured(field, tile, x, [field.tolerances.eps**2, *field.tolerances.inside])
-        status = np.where(rests, results.pop("status"), Status.NOT_CONVERGED).astype(float)
+        invalid = (found.kind == Kind.UNKNOWN) & (results["status"] == Status.INVALID)
+        status = np.where(rests | invalid, results.pop("status"), Status.NOT_CONVERGED).astype(float)
         x, results = only(status == Status.OK, (x, results))
         return Settled(x, results | {"status": status}, found)
 

@@ -17,6 +17,7 @@ from qjax.core.model import Model
 from qjax.core.names import ArgumentError
 from qjax.optimize.goal import Constraints, Function
 from qjax.optimize.optimum import Optimum
+from qjax.plot.branches import equilibria
 from qjax.plot.cost_plots import draw_cost, panel_parameters, plot_cost
 from qjax.plot.day_plan import plot_plan
 from qjax.plot.fits import fit
@@ -34,6 +35,7 @@ __all__ = [
     "diagram",
     "distribution",
     "elasticities",
+    "equilibria",
     "fit",
     "heat_map",
     "joint",
