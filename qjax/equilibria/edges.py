@@ -91,5 +91,5 @@ def _crossings(scan: _Scan) -> tuple[Integers, Floats, Floats, Floats, Floats]:
     """For each cell in which the gain changes sign: its line, its ends, and the gain at each."""
     positive = scan.gain > 0
     row, cell = np.nonzero(positive[:, 1:] != positive[:, :-1])
-    ends = row, np.stack([cell, cell + 1])
-    return scan.line[row], *scan.nodes[ends], *scan.gain[ends]
+    left, right = (row, cell), (row, cell + 1)
+    return scan.line[row], scan.nodes[left], scan.nodes[right], scan.gain[left], scan.gain[right]

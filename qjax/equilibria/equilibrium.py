@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from qjax.backend import dual
 from qjax.backend.arrays import working_dtype
@@ -116,9 +115,9 @@ def _at_points(settling: Settling, situation: Situation, tol: Scalar, names: Seq
     outline = Settled([()] * size, dict.fromkeys([*names, "status", "error"], ()), survey)
     shapes, results = jax.tree.flatten(outline, is_leaf=lambda x: type(x) is tuple)
 
-    def settle(columns: list[Array]) -> list[Array]:
-        tile = jax.tree.unflatten(layout, columns[: layout.num_leaves])
-        settled = settling(tile, np.asarray(dual.plain(columns[layout.num_leaves])[0], dtype))
+    def settle(columns: list[dual.Value]) -> list[dual.Value]:
+        tile = jax.tree.unflatten(layout, columns[: len(leaves)])
+        settled = settling(tile, np.asarray(dual.plain(columns[len(leaves)])[0], dtype))
         return jax.tree.leaves(settled._replace(parameters=list(settled.parameters)))
 
     arguments, ranks = [*leaves, tol], (*leaf_ranks(situation), 0)

@@ -32,7 +32,7 @@ class Face:
         lane, starts = np.arange(gains.shape[1]), []
         nodes = [np.broadcast_to(row, (len(lane), row.shape[-1])) for row in nodes]
         for _ in range(MAX_ZOOMS):
-            solved = np.isfinite(gains[self.axes]).all(axis=0)
+            solved = np.logical_and.reduce(np.isfinite(gains[self.axes]))
             row, *place = np.nonzero(solved & self._within_reach(gains[self.axes]))
             starts.append((lane[row], np.stack([x[row, i] for x, i in zip(nodes, place, strict=True)])))
             small, nodes = self._around(solved, nodes)
@@ -48,13 +48,14 @@ class Face:
             change = np.abs(np.diff(np.moveaxis(gains, 2 + axis, 0), axis=0))
             change = np.concatenate([change[:1], change, change[-1:]])
             reach += np.moveaxis(np.maximum(change[1:], change[:-1]), 0, 2 + axis)
-        return (np.abs(gains) <= reach).all(axis=0)
+        return np.logical_and.reduce(np.abs(gains) <= reach)
 
     def _around(self, solved: Flags, nodes: Sequence[Floats]) -> tuple[Flags, list[Floats]]:
         """The rows in which the queue is stable in only a small part of the scan, and nodes that cover just that."""
         share, ends, rows = np.ones(len(solved)), [], np.arange(len(solved))
         for axis, x in enumerate(nodes):
-            seen, last = np.moveaxis(solved, 1 + axis, 1).reshape(*x.shape, -1).any(axis=-1), x.shape[1] - 1
+            seen = np.logical_or.reduce(np.moveaxis(solved, 1 + axis, 1).reshape(*x.shape, -1), axis=-1)
+            last = x.shape[1] - 1
             low = np.maximum(seen.argmax(axis=1) - 1, 0)
             high = last - np.maximum(seen[:, ::-1].argmax(axis=1) - 1, 0)
             share *= (high - low) / last if last else 1

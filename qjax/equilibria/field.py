@@ -38,7 +38,7 @@ class Findings(NamedTuple):
         return cls(*(np.concatenate(columns, axis=-1) for columns in zip(*parts, strict=True)))
 
     def taking(self, which: Flags | Integers) -> "Findings":
-        return Findings(*(column[..., which] for column in self))
+        return Findings(self.lane[which], self.x[:, which], self.kind[which])
 
 
 class Tolerances:
@@ -90,6 +90,10 @@ class Field:
         width = self.high - self.low
         return np.clip(np.abs(x), self.tolerances.same * width, width)
 
+    def on_bound(self, x: Floats) -> Flags:
+        """The points at which some parameter is."""
+        return ((x == self.low) | (x == self.high)).any(axis=0)
+
     def inside(self, x: Floats, share: float) -> Floats:
         """The points with each parameter that is on a bound moved in by a share of the width."""
         return x + share * (self.high - self.low) * ((x == self.low).astype(float) - (x == self.high))
@@ -102,10 +106,9 @@ class Field:
         lane, *rows = (np.broadcast_to(column, missing.shape)[missing] for column in (lane, *x))
         points, limits = np.stack(rows), gains[:, missing]
         for share in self.tolerances.inside:
-            inner = self.inside(points, share)
-            if (again := np.isnan(limits).any(axis=0) & (inner != points).any(axis=0)).any():
-                nearby = self._solved(lane[again], inner[:, again])[0]
-                limits[:, again] = np.where(np.isnan(limits[:, again]), nearby, limits[:, again])
+            if (again := np.isnan(limits).any(axis=0) & self.on_bound(points)).any():
+                inner = self._limit(lane[again], points[:, again], share)
+                limits[:, again] = np.where(np.isnan(limits[:, again]), inner, limits[:, again])
         gains[:, missing] = np.where(np.isnan(limits), failing[missing], limits)
         return gains
 
@@ -116,6 +119,12 @@ class Field:
         moves = np.eye(len(x))[:, axes, None] * step[:, None]
         gains = self.at(lane, np.concatenate([x[:, None], x[:, None] + moves], axis=1))[list(axes)]
         return gains[:, 0], np.moveaxis((gains[:, 1:] - gains[:, :1]) / step[list(axes)], -1, 0)
+
+    def _limit(self, lane: Integers, x: Floats, share: float) -> Floats:
+        """The gains on a bound, along the line through two points inside it. One that diverges keeps its sign."""
+        inner = np.stack([self.inside(x, share), self.inside(x, 2 * share)], axis=1)
+        near, far = self._solved(lane, inner)[0].swapaxes(0, 1)
+        return np.where(np.isfinite(far), 2 * near - far, near)
 
     def _solved(self, lane: Integers, x: Sequence[Floats] | Floats) -> tuple[Floats, Floats]:
         def by_point(leaf: Floats) -> Floats:

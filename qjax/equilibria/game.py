@@ -26,6 +26,7 @@ from qjax.core.solving import compile_seconds, solve_tile
 from qjax.core.status import Status
 from qjax.core.time_distribution import Held, HeldRow
 from qjax.optimize.box import Bounds
+from qjax.optimize.goal import TABLE_METHODS
 from qjax.optimize.interpreted import callbacks
 from qjax.sweeping.user_functions import Named, UserProgram, padded_counts
 
@@ -70,8 +71,8 @@ class Gaining:
         closed = [] if tile.closed is None else [tile.closed]
         gains = over_lanes(self.own.program, [*self.own.inputs(tile.model, solution), *closed])
         unsolved = xp.where(solution.status == Status.UNSTABLE, -np.inf, np.nan)
-        failed = (solution.status == Status.NOT_CONVERGED) & ~(load < HEAVY_LOAD)  # some systems have no load
-        heavy = failed | (solved & (load >= HEAVY_LOAD) & (load < 1))
+        loaded = (load >= HEAVY_LOAD) | (self.method in TABLE_METHODS)  # a table has no load, and may just not settle
+        heavy = xp.where(solved, (load >= HEAVY_LOAD) & (load < 1), loaded & (solution.status == Status.NOT_CONVERGED))
         return [*(xp.where(solved, gain, unsolved) for gain in gains), xp.where(heavy, -np.inf, np.nan)], None
 
     def compile_seconds(self, situation: Any) -> float:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import xarray as xr
-from jax import Array
 
 from qjax.backend.engines import Engine
 from qjax.backend.shapes import Scalar
@@ -17,7 +16,7 @@ from qjax.core.names import require_known
 from qjax.equilibria.game import CELLS_FOR_MANY, CELLS_FOR_TABLES, Game, Situation
 from qjax.equilibria.result import DIMENSION
 from qjax.equilibria.search import MOST_LISTED
-from qjax.equilibria.settling import Settling
+from qjax.equilibria.settling import Results, Settling
 from qjax.optimize.goal import SWEEPING, is_solved_by_tables
 from qjax.sweeping.axes import require_untraced
 from qjax.sweeping.design import read_design, real_paths
@@ -100,11 +99,11 @@ class _EquilibratingTiles(TileTask):
     settling: Settling
     key: str
 
-    def __call__(self, tile: Model, tol: Scalar) -> dict[str, Array]:
+    def __call__(self, tile: Model, tol: Scalar) -> Results:
         x, results, found = self.settling(Situation(tile), tol)  # type: ignore[arg-type]
         for path, value, listed in zip(self.settling.paths, x, found.listed, strict=True):
             results |= {path: value, LISTED + path: listed}
-        return results | {"equilibria": found.count, "stable": found.stable}
+        return results | {"equilibria": found.number, "stable": found.stable}
 
     def compile_seconds(self, queue: Model) -> float:
         return math.inf

@@ -51,7 +51,7 @@ class Equilibrium:
     @property
     def status(self) -> Array:
         """`OK`; `NOT_CONVERGED` if customers come to rest at no equilibrium; or that of the queue where they do."""
-        return self._solution.status  # type: ignore[return-value]
+        return self._solution.status
 
     @property
     def error(self) -> Array:
@@ -84,8 +84,8 @@ class Equilibrium:
         import xarray as xr
 
         found = self._known()
-        most = min(int(found.count.max(initial=0)), MOST_LISTED)
-        dims = [*(f"dim_{n}" for n in range(found.count.ndim)), DIMENSION]
+        most = min(int(found.number.max(initial=0)), MOST_LISTED)
+        dims = [*(f"dim_{n}" for n in range(found.number.ndim)), DIMENSION]
         columns = {path: found.listed[..., axis, :] for axis, path in enumerate(self._paths)}
         columns["stable"] = found.stable == 1
         return xr.Dataset({name: (dims, x[..., :most]) for name, x in columns.items()})
@@ -96,7 +96,7 @@ class Equilibrium:
         found = self._known()
         if np.ndim(self.status):
             return ", ".join(f"{count:,} {code.name}" for code, count in count_statuses(self.status).items())
-        status, kind, count = Status(int(self.status)), Kind(int(found.kind)), int(found.count)
+        status, kind, count = Status(int(self.status)), Kind(int(found.kind)), int(found.number)
         where = ", ".join(f"{path} = {x:.6g}" for path, x in zip(self._paths, found.x, strict=True))
         listed = f"; only the greatest {MOST_LISTED} are listed" if count > MOST_LISTED else ""
         if status == Status.OK and count == 1:

@@ -27,13 +27,13 @@ class Survey(NamedTuple):
 
     Attributes:
         x, kind: where customers who begin at the top come to rest, and why. If nowhere, it is `UNSTABLE` and NaN.
-        count: of the equilibria.
+        number: of the equilibria.
         listed, stable: the greatest `MOST_LISTED` of them in rising order, and 1 or 0 for each; then NaN.
     """
 
     x: Floats
     kind: Floats
-    count: Floats
+    number: Floats
     listed: Floats
     stable: Floats
 

@@ -77,11 +77,13 @@ class Settling:
         free, eye = (field.low < x) & (x < field.high), np.eye(len(x))
 
         def gains(tile: Situation, x: Value) -> Value:
-            return xp.where(free, xp.stack(self.gaining(tile.with_values(self.paths, list(x)), field.tol)[0][:-1]), 0)  # type: ignore[arg-type]
+            *values, _ = self.gaining(tile.with_values(self.paths, list(x)), field.tol)[0]  # type: ignore[arg-type]
+            return xp.where(free, xp.stack(values), 0)
 
-        at = np.where(free.any(axis=0), x, np.nan)
-        for share in field.tolerances.inside if (free.any(axis=0) & ~free.all(axis=0)).any() else ():
-            at = np.where(np.isnan(gains(field.tile, at)).any(axis=0), field.inside(x, share), at)
+        at: Value = np.where(free.any(axis=0), x, np.nan)
+        if (free.any(axis=0) & field.on_bound(x)).any():  # a free gain may be a limit at the bound of another
+            for share in field.tolerances.inside:
+                at = np.where(np.isnan(gains(field.tile, at)).any(axis=0), field.inside(x, share), at)
         columns = [jvp(lambda x: gains(field.tile, x), at, unit[:, None] * free)[1] for unit in eye]
         jacobian = np.where(free.T[:, None], np.stack(columns).T, eye)
         regular = (np.abs(np.linalg.det(jacobian)) > 0)[:, None, None]
@@ -96,8 +98,7 @@ class Settling:
         if not shares:
             return results
         inwards = field.inside(dual.plain(x), shares[0]) - dual.plain(x)
-        on_bound = ((x == field.low) | (x == field.high)).any(axis=0)
-        failed = on_bound & (results["status"] != Status.OK)
+        failed = field.on_bound(x) & (results["status"] != Status.OK)
         if not failed.any():
             return results
         kept, again = np.flatnonzero(~failed), np.flatnonzero(failed)

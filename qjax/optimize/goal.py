@@ -7,7 +7,7 @@ import numbers
 import types
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
+from qjax.analysis.steady.by_table import Method
 from qjax.analysis.system import System
 from qjax.backend.arrays import working_dtype
 from qjax.backend.jaxprs.program import ArrayType
@@ -30,6 +31,7 @@ from qjax.sweeping.user_functions import Function, Named, UserProgram, padded_co
 from qjax.sweeping.validity import Settings, known_measures
 
 MAX_CHOICES = 10_000  # of the integers together; each is traced and searched apart
+TABLE_METHODS = get_args(Method)  # those of a System that is no chain
 SWEEPING = "measures", "progress", "store", "client", "overwrite"  # the arguments that go with a grid or points
 
 _ANY_NUMBER = Interval(-math.inf, low_allowed=False)
@@ -178,7 +180,7 @@ def times_read(model: Model, candidates: Sequence[Candidate]) -> list[str]:
 
 
 def is_solved_by_tables(queue: Model, method: str | None) -> bool:
-    return isinstance(queue, System) and queue.choose_method(method) in ("elimination", "iteration")
+    return isinstance(queue, System) and queue.choose_method(method) in TABLE_METHODS
 
 
 def require_no_sweeping(given: Mapping[str, object], others: Sequence[str]) -> None:

@@ -1,6 +1,7 @@
 """The branches of equilibria along one axis."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -45,7 +46,8 @@ def equilibria(
     values, stable = np.stack([results[LISTED + path].values for path in paths], axis=-1), results["stable"].values
 
     legend: Legend = {}
-    for name, dashes, kind in ("stable", "-", stable), ("unstable", "--", ~stable):
+    for name, kind in ("stable", stable), ("unstable", ~stable):
+        dashes: Literal["-", "--"] = "-" if name == "stable" else "--"
         for points, places in _branches(values, kind & ~np.isnan(values[..., 0])):
             legend[name] = Line2D([], [], color=COLOURS[0] if len(shown) == 1 else "black", linestyle=dashes)
             for path, colour in zip(shown, COLOURS, strict=False):
@@ -89,5 +91,5 @@ def _branches(values: Floats, among: Flags) -> Iterator[Integers]:
         continued = {place: growing[n] for n, place in zip(old, places[new], strict=True)}
         growing = [continued.get(place, []) for place in places]
         for branch, place in zip(growing, places, strict=True):
-            branch.append((point, place))
+            branch.append((point, int(place)))
     yield from map(np.transpose, growing)

@@ -113,6 +113,22 @@ def test_a_system_against_brute_force():
     assert_allclose(listed(found), [[scipy.optimize.brentq(gap, 0, 0.59, xtol=1e-14), 1]], rtol=1e-9)
 
 
+@pytest.mark.slow
+def test_a_system_of_two_unbounded_queues_that_cannot_tell_when_it_is_unstable():
+    class Apart(TwoRoutes):
+        def variables(self):
+            return {"first": qjax.UNBOUNDED, "second": qjax.UNBOUNDED}
+
+        def moves(self, s):
+            yield qjax.Move(self.arrival_rate * self.to_first, first=s.first + 1)
+            yield qjax.Move(self.arrival_rate * (1 - self.to_first), second=s.second + 1)
+            yield qjax.Move(self.first_rate, when=s.first > 0, first=s.first - 1)
+            yield qjax.Move(self.second_rate, when=s.second > 0, second=s.second - 1)
+
+    found = qjax.equilibrium(lambda q, s: 1 - s.mean_first, Apart(1, 1, 1), {"arrival_rate": (0.1, 3)}, resolution=3)
+    assert_allclose(listed(found), [[1, 1]], rtol=1e-9)
+
+
 def burnetas_and_economou(λ, μ, θ, reward):
     """The sojourns are (1 + λ₀/θ)/μ + 1/θ if the server is cold, and (1 + λ₀/θ)/μ + 1/(μ − λ₁) if it is warm."""
     cold = np.clip(θ * (μ * (reward - 1 / θ) - 1), 0, λ)
@@ -122,13 +138,21 @@ def burnetas_and_economou(λ, μ, θ, reward):
 
 @pytest.mark.parametrize(
     "case",
-    [(2, 1.5, 0.4, 3.6), (2, 1.5, 0.4, 2), (2, 1.5, 0.4, 1), (2, 1.5, 0.4, 30), (0.5, 1.5, 3, 1.08), (60, 1, 0.2, 9)],
+    [
+        (2, 1.5, 0.4, 3.6),
+        (2, 1.5, 0.4, 2),
+        (2, 1.5, 0.4, 1),
+        (2, 1.5, 0.4, 30),
+        (0.5, 1.5, 3, 1.08),
+        (60, 1, 0.2, 9),
+        (0.9, 2.4, 0.07, 0.9),
+    ],
 )
 @pytest.mark.parametrize("resolution", [None, 8])
 def test_two_parameters_with_a_setup_time(case, resolution):
     over = {"if_cold": UNIT, "if_warm": UNIT}
     found = qjax.equilibrium(warming_gains(case[3]), Warming(*case[:3]), over, resolution=resolution)
-    assert_allclose(listed(found), [[*burnetas_and_economou(*case), 1]], rtol=1e-8)
+    assert_allclose(listed(found), [[*burnetas_and_economou(*case), 1]], rtol=1e-10)
 
 
 def test_three_classes_join_in_the_order_of_their_rewards():

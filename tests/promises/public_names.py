@@ -28,7 +28,16 @@ INTERNAL |= {"tree_flatten", "tree_flatten_with_keys", "tree_unflatten"}
 INTERNAL |= {"arrivals", "expectation", "moments", "overshoots", "roundings", "sample", "tail_series", "thinned_tails"}
 
 # Users are given these, so their constructors are no promise.
-NEVER_MADE = qjax.Fit, qjax.Model, qjax.Optimum, qjax.Simulation, qjax.Solution, qjax.Status, qjax.TimeDistribution
+NEVER_MADE = (
+    qjax.Equilibrium,
+    qjax.Fit,
+    qjax.Model,
+    qjax.Optimum,
+    qjax.Simulation,
+    qjax.Solution,
+    qjax.Status,
+    qjax.TimeDistribution,
+)
 
 QUEUES = [
     models.QBD(2, -3, 1, -1),
