@@ -47,6 +47,7 @@ nav:
       - tuning.md
       - equilibria.md
       - your-own-queue.md
+      - general-times.md
       - waiting-times.md
       - in-time.md
       - staffing.md
@@ -73,6 +74,7 @@ nav:
       - notebooks/4-your-own-model.md
       - notebooks/5-staffing.md
       - notebooks/6-calibration.md
+      - notebooks/7-general-times.md
   - Reference:
       - interface.md
       - reference/qjax.md
