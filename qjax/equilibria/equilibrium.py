@@ -61,7 +61,7 @@ def equilibrium(
         over: `(low, high)` for each of up to three real parameters.
         constants: rewards and prices by name. The gain reads them as `q.name`, and a grid may vary them.
         resolution: the cells of the first scan along each parameter. By default there are 256, 32 or 16, for one, two
-            or three parameters; in a batch, in a cost and under `jit`, 32, 16 or 8.
+            or three parameters; in a batch, in a cost, or if each gain is slow to compute, fewer.
         method, tol, engine: as for `solve`.
         grid, points: as for `sweep`, to find the equilibria at each point. Its other arguments then apply too.
 
@@ -92,7 +92,8 @@ def equilibrium(
     gaining, closed = game.work(model, dict(fixed_counts(priced)), method)
     situation, names = Situation(model, closed), tuple(priced.measures)
     staged = is_staged((situation, limit))
-    usual = CELLS_FOR_MANY if staged or any(map(np.ndim, priced._reals().values())) else CELLS_FOR_ONE
+    dear = staged or gaining.callbacks or any(map(np.ndim, priced._reals().values()))
+    usual = CELLS_FOR_MANY if dear else CELLS_FOR_ONE
     cells = game.cells(resolution, CELLS_FOR_TABLES if is_solved_by_tables(priced, method) else usual)
     measure = functools.partial(_results, method, names)
     settling = Settling(gaining, game.paths, game.bounds, cells, "direct" if staged else chosen, measure)

@@ -42,12 +42,16 @@ class Face:
         return self._newton(*(np.concatenate(parts, axis=-1) for parts in zip(*starts, strict=True)))
 
     def _within_reach(self, gains: Floats) -> Flags:
-        """The nodes at which each gain is no further from 0 than it changes over one cell."""
+        """The nodes at which each gain is no further from 0 than it changes over one cell.
+
+        The fall to −∞ where the queue turns unstable counts only for a gain that is positive.
+        """
         reach = np.zeros_like(gains)
         for axis in self.axes:
-            change = np.abs(np.diff(np.moveaxis(gains, 2 + axis, 0), axis=0))
-            change = np.concatenate([change[:1], change, change[-1:]])
-            reach += np.moveaxis(np.maximum(change[1:], change[:-1]), 0, 2 + axis)
+            here = np.moveaxis(gains, 2 + axis, 0)
+            beside = np.stack([np.concatenate([here[:1], here[:-1]]), np.concatenate([here[1:], here[-1:]])])
+            change = np.where(np.isinf(beside) & (here < 0), 0, np.abs(beside - here))
+            reach += np.moveaxis(change.max(axis=0), 0, 2 + axis)
         return np.logical_and.reduce(np.abs(gains) <= reach)
 
     def _around(self, solved: Flags, nodes: Sequence[Floats]) -> tuple[Flags, list[Floats]]:
@@ -75,6 +79,7 @@ class Face:
 
         for _ in range(MAX_STEPS):
             going = going[(length(step[:, going], x[:, going]) > tolerances.settled) & (damping[going] > LEAST_DAMPING)]
+            going = going[~(field.outwards(x[:, going])[axes] * step[:, going] > 0).any(axis=0)]  # it leaves the box
             if not len(going):
                 break
             trial = x[:, going]

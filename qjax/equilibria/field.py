@@ -90,13 +90,17 @@ class Field:
         width = self.high - self.low
         return np.clip(np.abs(x), self.tolerances.same * width, width)
 
+    def outwards(self, x: Floats) -> Floats:
+        """For each parameter, −1 on its lower bound, 1 on its upper, and else 0."""
+        return (x == self.high).astype(float) - (x == self.low)
+
     def on_bound(self, x: Floats) -> Flags:
         """The points at which some parameter is."""
         return ((x == self.low) | (x == self.high)).any(axis=0)
 
     def inside(self, x: Floats, share: float) -> Floats:
         """The points with each parameter that is on a bound moved in by a share of the width."""
-        return x + share * (self.high - self.low) * ((x == self.low).astype(float) - (x == self.high))
+        return x - share * (self.high - self.low) * self.outwards(x)
 
     def at(self, lane: Integers, x: Sequence[Floats] | Floats) -> Floats:
         """The gains on a new first axis, for lanes and parameters that broadcast. NaN is a gain that is not known."""

@@ -88,7 +88,7 @@ def _judged(field: Field, roots: Findings, gains: Floats, typical: Floats) -> Fi
     A parameter that is pressed on its bound returns to it. If only one other is left, the signs beside it have told
     whether that does too. Any more are judged by their Jacobian.
     """
-    outwards = (roots.x == field.high).astype(float) - (roots.x == field.low)
+    outwards = field.outwards(roots.x)
     pressure = np.where(outwards, outwards * gains, 0)
     slack = field.tolerances.indifference * typical[:, roots.lane]
     held, loose = (pressure >= -slack).all(axis=0), pressure <= slack

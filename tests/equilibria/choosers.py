@@ -71,13 +71,17 @@ class Warming(qjax.Chain):
     if_cold: qjax.Probability = 0.5
     if_warm: qjax.Probability = 0.5
     phases = ("cold", "warm")
+    leavers = {"served": "in_service"}  # noqa: RUF012
 
     def transitions(self, n, phase):
         yield n + 1, phase, self.arrival_rate * (self.if_warm if phase == "warm" else self.if_cold)
         if phase == "warm":
-            yield n - 1, "cold" if n == 1 else "warm", self.service_rate
+            yield n - 1, "cold" if n == 1 else "warm", self.service_rate, "served"
         elif n > 0:
             yield n, "warm", self.setup_rate
+
+    def in_service(self, n, phase):
+        return int(phase == "warm")
 
     @qjax.expectation
     def cold_count(self, n, phase):

@@ -97,7 +97,7 @@ def test_a_built_in_queue_and_a_percentile():
 
 def test_gains_that_ask_the_queue_itself_are_told_apart():
     for gain, expected in [(lambda q, s: 2 - q.sojourn().mean, 0.5), (lambda q, s: 2 - q.wait().mean, 0.5625)]:
-        found = qjax.equilibrium(gain, Resting(2, 1.5), JOINING, resolution=4)
+        found = qjax.equilibrium(gain, Resting(2, 1.5), JOINING, resolution=4, engine="compiled")
         assert_allclose(found.parameters["join_prob"], expected, rtol=1e-9)
 
 
@@ -153,6 +153,29 @@ def test_two_parameters_with_a_setup_time(case, resolution):
     over = {"if_cold": UNIT, "if_warm": UNIT}
     found = qjax.equilibrium(warming_gains(case[3]), Warming(*case[:3]), over, resolution=resolution)
     assert_allclose(listed(found), [[*burnetas_and_economou(*case), 1]], rtol=1e-10)
+
+
+def test_gains_from_the_times_of_those_who_see_each_phase():
+    def gains(q, s):
+        return [4.1 - q.sojourn(given=lambda n, phase, seen=seen: phase == seen).mean for seen in q.phases]
+
+    found = qjax.equilibrium(gains, Warming(1.3, 1.5, 0.4), {"if_cold": UNIT, "if_warm": UNIT}, resolution=4)
+    assert_allclose(listed(found), [[*burnetas_and_economou(1.3, 1.5, 0.4, 4.1), 1]], rtol=1e-8)
+
+
+def test_curved_gains_against_a_dense_scan():
+    """Along b = 1/2 + 0.4 sin(k a), the first gain has the roots of one function."""
+    waves, over = np.linspace(2, 9, 30), dict.fromkeys("ab", UNIT)
+
+    def gains(q, s):
+        return [q.b - 0.3 - 0.35 * q.a, 0.5 + 0.4 * jnp.sin(q.k * q.a) - q.b]
+
+    found = qjax.equilibrium(gains, Classes(), over, constants={"k": 1}, grid={"k": waves})
+    a = np.linspace(0, 1, 100_001)
+    for k, own in zip(waves, found.all_a.values, strict=True):
+        positive = 0.2 + 0.4 * np.sin(k * a) - 0.35 * a > 0
+        expected = [*a[1:][np.diff(positive)], *[1] * int(positive[-1])]
+        assert_allclose(own[~np.isnan(own)], expected, atol=1.1e-5)
 
 
 def test_three_classes_join_in_the_order_of_their_rewards():
