@@ -227,7 +227,9 @@ class _OptimisingTiles(TileTask):
     @functools.cached_property
     def _key(self) -> Hashable:
         bounds = self.box.paths, *(x.tobytes() for x in jax.tree.leaves(self.box))
-        return self.digest, bounds, self.effort, self.method, self.results
+        programs = (own.program for x in self.candidates for own in (x.judged, x.reported) if own)
+        hidden = tuple(map(callbacks, programs))  # the digest cannot see what they compute
+        return self.digest, hidden, bounds, self.effort, self.method, self.results
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _OptimisingTiles) and self._key == other._key

@@ -85,6 +85,17 @@ def test_costs_that_differ_only_in_their_gains_share_no_compiled_code():
         assert_allclose(best.price, [reward - np.sqrt(reward / 1.5)], rtol=1e-9)
 
 
+@pytest.mark.slow
+def test_nor_do_costs_that_follow_a_customer_to_different_ends():
+    options = {"starts": 8, "grid": {"service_rate": [1.5]}, "engine": "compiled"}
+    for time, expected in ("wait", 0.2 / 1.5 / 1.3), ("sojourn", 1 / 1.3):
+
+        def cost(q, s, time=time):
+            return (q.price - getattr(q, time)().mean) ** 2
+
+        assert_allclose(qjax.minimize(cost, Resting(2, 1.5), {"price": (0, 4)}, **options).price, [expected], rtol=1e-7)
+
+
 @pytest.mark.parametrize("engine", ["direct", "compiled"])
 def test_a_grid(engine):
     grid = {"quorum": [1, 4], "reward": [0.5, 4, 6]}
