@@ -45,6 +45,7 @@ nav:
       - sweeps.md
       - large-sweeps.md
       - tuning.md
+      - equilibria.md
       - your-own-queue.md
       - general-times.md
       - waiting-times.md
