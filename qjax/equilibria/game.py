@@ -27,7 +27,6 @@ from qjax.core.status import Status
 from qjax.core.time_distribution import Held, HeldRow
 from qjax.optimize.box import Bounds
 from qjax.optimize.goal import TABLE_METHODS
-from qjax.optimize.interpreted import callbacks
 from qjax.sweeping.user_functions import Named, UserProgram, padded_counts
 
 MAX_PARAMETERS = 3
@@ -115,7 +114,7 @@ class Game:
         own = UserProgram.of(self._functions(), model, counts, swept)
         program, closed = _opened(own.program)
         key = digest_of((own.reads, own.swept, program.key))
-        return Gaining(key, callbacks(program), method, replace(own, program=program)), closed
+        return Gaining(key, program.callbacks, method, replace(own, program=program)), closed
 
     def _functions(self) -> Named:
         """One for each parameter. Between them they call the user's once."""

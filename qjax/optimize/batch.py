@@ -25,7 +25,7 @@ from qjax.core.solving import compile_seconds
 from qjax.core.time_measures import meaning_of
 from qjax.optimize.box import Box
 from qjax.optimize.goal import Candidate, Goal, as_data, shared_measures, stacked, times_read
-from qjax.optimize.interpreted import Interpreted, callbacks
+from qjax.optimize.interpreted import Interpreted
 from qjax.optimize.point import Outcome, best_at
 from qjax.optimize.search import Effort
 from qjax.sweeping.axes import require_untraced
@@ -51,7 +51,7 @@ def _answer(question: _Question, method: str, effort: Effort, names: tuple[str, 
 
 
 def _compile_seconds(model: Model, groups: Sequence[Candidate], box: Box, method: str) -> float:
-    if any(callbacks(group.judged.program) for group in groups):
+    if any(group.judged.program.callbacks for group in groups):
         return math.inf  # compiled, they would be called for one point at a time
     queues = (model._unchecked(dict(group.statics)) for group in groups)
     solves = sum(compile_seconds(queue, method, times_read(model, groups)) for queue in queues)
@@ -228,7 +228,7 @@ class _OptimisingTiles(TileTask):
     def _key(self) -> Hashable:
         bounds = self.box.paths, *(x.tobytes() for x in jax.tree.leaves(self.box))
         programs = (own.program for x in self.candidates for own in (x.judged, x.reported) if own)
-        hidden = tuple(map(callbacks, programs))  # the digest cannot see what they compute
+        hidden = tuple(program.callbacks for program in programs)
         return self.digest, hidden, bounds, self.effort, self.method, self.results
 
     def __eq__(self, other: object) -> bool:

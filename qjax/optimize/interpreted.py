@@ -5,7 +5,7 @@ data, so one trace serves all their values, and they are searched side by side, 
 """
 
 import functools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -36,13 +36,6 @@ def solve_in_the_hole(
     call = Pointwise(solving, leaf_ranks(model) + (0,) * (len(integers) + 1), count=len(names) + 2)
     *values, status, error = call.at_points([*leaves, *jax.lax.stop_gradient([*integers.values(), tol])])
     return Solution(dict(zip(names, values, strict=True)), status.astype(np.int8), error, method)
-
-
-def callbacks(program: Program) -> tuple[Hashable, ...]:
-    """Its calls of work that is done on NumPy in either engine. Compiling gains them nothing."""
-    inner = (x for step in program.steps for programs in step.settings.programs.values() for x in programs)
-    own = (step.settings.values["callback"] for step in program.steps if step.name == "pure_callback")
-    return *own, *(callback for x in inner for callback in callbacks(x))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """The task of an ordinary sweep: chosen measures, and their gradients."""
 
+import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import jax
@@ -106,7 +107,7 @@ class Measuring(Task, TileTask):
         own = UserProgram.of(self.functions, template, dict(self.counts), swept)
         require_untraced("a value that a measure reads", own)
         key = digest_of((own.reads, own.swept, own.program.key))
-        return _Deriving(self.method, self.measures, self.gradients, key=key, own=own)
+        return _Deriving(self.method, self.measures, self.gradients, key=key, callbacks=own.program.callbacks, own=own)
 
     def compile_seconds(self, queue: Model) -> float:
         return compile_seconds(queue, self.method, self._solved()) * (SLOPES_COMPILE if self.gradients else 1)
@@ -155,14 +156,21 @@ class Measuring(Task, TileTask):
 
 @dataclass(frozen=True, kw_only=True)
 class _Deriving(Measuring):
-    """Users' functions in one structure. They are known by what they compute, which the `key` digests."""
+    """Users' functions in one structure. They are known by what they compute, which the `key` digests.
+
+    Its `callbacks` count by their identity.
+    """
 
     key: str
+    callbacks: tuple[Hashable, ...]
     own: UserProgram = field(compare=False)
 
     @property
     def digest(self) -> str:
         return self.key
+
+    def compile_seconds(self, queue: Model) -> float:
+        return math.inf if self.callbacks else super().compile_seconds(queue)
 
     def _solved(self) -> tuple[str, ...]:
         return self.own.reads

@@ -8,7 +8,7 @@ import functools
 import hashlib
 import operator
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -126,6 +126,13 @@ class Program:
     def kinks(self) -> int:
         """How many of its `max`, `min` and `abs` operations can be held to one side."""
         return sum(step.kink for step in self.steps)
+
+    @property
+    def callbacks(self) -> tuple[Hashable, ...]:
+        """Its calls of work that is done on NumPy in either engine. A digest cannot see what they compute."""
+        inner = (x for step in self.steps for programs in step.settings.programs.values() for x in programs)
+        own = (step.settings.values["callback"] for step in self.steps if step.name == "pure_callback")
+        return *own, *(callback for x in inner for callback in x.callbacks)
 
     def inputs_read(self) -> list[int]:
         slots = {*self.outputs, *(slot for step in self.steps for slot in step.operands)}

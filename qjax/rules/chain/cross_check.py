@@ -15,6 +15,7 @@ from qjax.backend.jaxprs.interpreter import over_lanes
 from qjax.backend.shapes import Floats
 from qjax.rules.chain.pieces import Piece
 from qjax.rules.chain.reader import Given, Reader, Way
+from qjax.rules.clocks import Total
 
 CHECKED_LEVELS = 3  # of a piece; enough to see n // 2 change
 
@@ -50,7 +51,7 @@ def _effects(reader: Reader, piece: Piece, n: int) -> Counter[Hashable]:
     with on_numpy():
         values = [np.asarray(x).item() for x in over_lanes(piece.program, [*leaves, np.array([float(n)])])]
     effects = Counter[Hashable]({name: values[term] for name, term in piece.expectations})
-    for move in piece.moves:
+    for move in (move for move in piece.moves if not isinstance(move.rule, Total)):  # a plain total needs no check
         effects[move.level + n * move.relative, move.target, move.flow, move.clock] += values[move.rate]
     effects[None] = piece.present[0] * n + piece.present[1] if piece.present else 0
     return effects

@@ -229,3 +229,18 @@ def test_a_first_passage_with_phase_type_clocks():
     """The first service begins when the first vacation ends that has seen an arrival."""
     queue, empty = Vacations(0.5, Gamma(1, 2), Gamma(2, 3)), (1 + 0.5 * 2 / 3) ** -3
     assert queue.time_until(lambda n, phase: phase == "busy").mean == pytest.approx(2 / (1 - empty), rel=1e-9)
+
+
+@pytest.mark.parametrize("gap", [Exponential(0.5), Gamma(0.5, 1 + 1e-14)], ids=["stages", "general"])
+def test_branches_that_depend_on_the_level(gap):
+    class Discouraged(qjax.Chain):
+        gap: qjax.ArrivalProcess
+
+        def transitions(self, n, phase):
+            yield n + 1, phase, self.gap / (n + 1)
+            yield n, phase, n / (n + 1) * self.gap, "balked"
+            if n:
+                yield n - 1, phase, 1.0
+
+    solution = Discouraged(gap).solve()
+    assert [solution.mean_in_system, solution.flow_balked] == pytest.approx([2, 1 + math.exp(-2)], rel=1e-11)

@@ -174,3 +174,11 @@ class TestInTime:
         assert law.dims == ("time", "jobs")
         expected = Line(Exponential(2), Gamma(1, 2)).transient(5).pmf(law.sizes["jobs"])
         np.testing.assert_allclose(law.sel(time=5), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("engine", ["auto", "compiled"])
+def test_measures_that_differ_only_in_their_condition_are_told_apart(engine):
+    for found in 1, 2:
+        measures = {"late": lambda q, s, found=found: q.wait(given=lambda n, _: n == found).mean}
+        swept = qjax.sweep(Servers(0.5), {"arrival_rate": [0.4]}, measures=measures, engine=engine)
+        assert swept.late.item() == pytest.approx(found, rel=1e-9)
