@@ -45,6 +45,7 @@ nav:
       - sweeps.md
       - large-sweeps.md
       - tuning.md
+      - control.md
       - your-own-queue.md
       - waiting-times.md
       - in-time.md

@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from qjax.io.write.formats import write_table
     from qjax.optimize.minimize import minimize, trade_off
     from qjax.optimize.optimum import Optimum
+    from qjax.policies.control import control
+    from qjax.policies.result import Control
     from qjax.simulation.result import Simulation
     from qjax.simulation.simulate import simulate
     from qjax.staffing.staff import staff
@@ -52,6 +54,7 @@ __all__ = [
     "UNBOUNDED",
     "ArrivalProcess",
     "Chain",
+    "Control",
     "CountLaw",
     "Deterministic",
     "Empirical",
@@ -81,6 +84,7 @@ __all__ = [
     "Uniform",
     "Weibull",
     "__version__",
+    "control",
     "expectation",
     "fit_arrivals",
     "fit_time",
@@ -96,11 +100,13 @@ __all__ = [
 ]
 
 _IMPORTED_ON_USE = {  # they bring in xarray, pandas and optax
+    "Control": "qjax.policies.result",
     "Fit": "qjax.fitting.fit",
     "LatinHypercube": "qjax.sweeping.samples",
     "Optimum": "qjax.optimize.optimum",
     "Simulation": "qjax.simulation.result",
     "Sobol": "qjax.sweeping.samples",
+    "control": "qjax.policies.control",
     "fit_arrivals": "qjax.fitting.fit",
     "fit_time": "qjax.fitting.fit",
     "minimize": "qjax.optimize.minimize",

@@ -43,10 +43,17 @@ class UserProgram:
 
     @classmethod
     def of(
-        cls, functions: Named, model: Model, counts: Mapping[str, object], swept: Sequence[str], *, kinks: bool = False
+        cls,
+        functions: Named,
+        model: Model,
+        counts: Mapping[str, object],
+        swept: Sequence[str],
+        *,
+        kinks: bool = False,
+        measures: Sequence[str] | None = None,
     ) -> "UserProgram":
         """For a prepared model. The functions see its padded `counts` as given, and the `swept` ones as arrays."""
-        jaxpr, names = traced(functions, model, counts, swept)
+        jaxpr, names = traced(functions, model, counts, swept, measures)
         program, first = from_jaxpr(jaxpr, kinks=kinks), len(_plain_leaves(model))
         read = [n for n in program.inputs_read() if first <= n < first + len(names)]
         program = program.taking([*range(first), *read, *range(first + len(names), len(program.inputs))])
@@ -59,10 +66,14 @@ class UserProgram:
 
 
 def traced(
-    functions: Named, model: Model, counts: Mapping[str, object], swept: Sequence[str]
+    functions: Named,
+    model: Model,
+    counts: Mapping[str, object],
+    swept: Sequence[str],
+    measures: Sequence[str] | None = None,
 ) -> tuple[ClosedJaxpr, list[str]]:
-    """The functions, and the measures that they take: the model's, in order, and then any times that they read."""
-    dtype, names = working_dtype(), list(model.measures)
+    """The functions, and the measures that they take: by default the model's, and then any times that they read."""
+    dtype, names = working_dtype(), list(model.measures if measures is None else measures)
     ranks = [kind.rank for kind in leaf_kinds(model) if not isinstance(kind, Count)]
     leaves = [ArrayType(x.shape[x.ndim - rank :], dtype) for x, rank in zip(_plain_leaves(model), ranks, strict=True)]
 

@@ -12,9 +12,10 @@ from jax import Array
 
 from qjax.backend import dual
 from qjax.backend.arrays import scattered, xp
-from qjax.backend.shapes import Flags, Floats, Lanes, Series
+from qjax.backend.shapes import Flags, Floats, Integers, Lanes, Series
 from qjax.core.measures import Measures
 from qjax.markov.finite.graph import totals
+from qjax.markov.finite.sums import Sums
 from qjax.rules.system.exploration import codes_of, find
 from qjax.rules.table import Positions, Probabilities, Table, TableValues, Truncation, mean
 
@@ -99,6 +100,14 @@ class Dynamics(abc.ABC):
         """By time and lane."""
 
     @abc.abstractmethod
+    def earnings(self, table: Table, values: TableValues) -> Measures:
+        """By state and lane, the amounts whose averages are measures. An axis of length 1 stands for all."""
+
+    def coordinates(self) -> dict[str, Sequence[Hashable] | None]:
+        """The first rows of a state, as a user names them: the value at each position, or None for 0, 1, 2, …"""
+        return {"n": None}
+
+    @abc.abstractmethod
     def meets(self, condition: Condition, states: Positions) -> Flags:
         """Which states pass a user's test."""
 
@@ -122,3 +131,12 @@ def size_measures(table: Table, p: Probabilities) -> Measures:
     centre = mean(p, table.sizes)
     variance = mean(p, (table.sizes - centre[..., None]) ** 2)
     return {"mean_in_system": centre, "var_in_system": variance, "prob_empty": mean(p, table.sizes == 0)}
+
+
+def size_earnings(table: Table) -> Measures:
+    return {"mean_in_system": table.sizes[:, None], "prob_empty": 1.0 * (table.sizes[:, None] == 0)}  # type: ignore[dict-item]
+
+
+def outflow(table: Table, moves: Integers, rates: Series) -> Series:
+    """By state and lane, the total rate of some moves."""
+    return Sums(table.source[moves], table.size)(rates[moves])

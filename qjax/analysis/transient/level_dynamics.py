@@ -4,7 +4,7 @@ from collections.abc import Callable, Container, Hashable, Sequence
 
 import numpy as np
 
-from qjax.analysis.transient.dynamics import Condition, Dynamics, StateLaw, size_measures
+from qjax.analysis.transient.dynamics import Condition, Dynamics, StateLaw, outflow, size_earnings, size_measures
 from qjax.backend.arrays import xp
 from qjax.backend.shapes import Flags, Floats, Series
 from qjax.core.lanes import lane_marks
@@ -88,6 +88,10 @@ class LevelDynamics(Dynamics):
     def _refit(self, n: int, phase: Hashable) -> tuple[int, Hashable]:
         return n, phase
 
+    def coordinates(self) -> dict[str, Sequence[Hashable] | None]:
+        phases = [own_phase(phase) for phase in self.phases]
+        return {"n": None} if set(phases) == {None} else {"n": None, "phase": phases}
+
     def meets(self, condition: Condition, states: Positions) -> Flags:
         return passing(condition, states[0].tolist(), [own_phase(self.phases[i]) for i in states[1].tolist()])
 
@@ -150,3 +154,14 @@ class ChainDynamics(LevelDynamics):
         )
         found = self._measure(state).items()
         return {name: x for name, x in found if name not in self._left_out and not name.startswith("_customers")}
+
+    def earnings(self, table: Table, values: TableValues) -> Measures:
+        level, number = table.states[..., None]
+        state = SteadyState(
+            size=size_earnings(table) | {"var_in_system": self.lanes},
+            mean_level=1.0 * level,
+            share=collect((own_phase(phase), 1.0 * (number == i)) for i, phase in enumerate(self.phases)),
+            flow=Flows({name: outflow(table, moves, values.rates) for name, moves in table.flows.items()}),
+            expected=dict(values.expectations),
+        )
+        return {name: x for name, x in self._measure(state).items() if name not in {*self._left_out, "var_in_system"}}

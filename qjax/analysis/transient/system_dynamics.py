@@ -1,6 +1,6 @@
 """The dynamics of a `System`, from its transition tables."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from qjax.core.lanes import lane_marks
 from qjax.core.measures import Measures
 from qjax.core.names import ArgumentError, require_known
 from qjax.core.record import Record
+from qjax.markov.finite.sums import Sums
 from qjax.rules.clocks import require_same_stages, require_stages
+from qjax.rules.rewards import Moment
 from qjax.rules.system.calling import explaining
 from qjax.rules.system.one_state import Effects, require_alike
 from qjax.rules.system.reading import space_of_tile
@@ -73,6 +75,19 @@ class SystemDynamics(Dynamics):
         """A start may lead to none of the moves of some name."""
         nothing = np.zeros(p.shape[:-1])
         return {reward.name: nothing for reward in self._space.rewards} | table.averages(values, p)  # type: ignore[return-value]
+
+    def earnings(self, table: Table, values: TableValues) -> Measures:
+        variances, found = {x.name for x in table.rewards if isinstance(x, Moment) and x.central}, {}
+        for name, states, amounts in table.earnings(values, np.zeros(table.size)):  # type: ignore[arg-type]
+            if name not in variances:
+                numbers = np.arange(table.size)[states]
+                rows = xp.swapaxes(amounts + np.zeros((1, len(numbers))), 0, 1)
+                found[name] = Sums(numbers, table.size)(rows)
+        return found
+
+    def coordinates(self) -> dict[str, Sequence[Hashable] | None]:
+        own = own_variables(self.variables)
+        return {x.name: x.values.tolist() if isinstance(x.values, np.ndarray) else x.values for x in own}
 
     def meets(self, condition: Condition, states: Positions) -> Flags:
         def read(some: Positions, columns: Integers) -> list[Effects]:

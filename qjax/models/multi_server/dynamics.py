@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from jax import Array
 
-from qjax.analysis.transient.dynamics import size_measures
+from qjax.analysis.transient.dynamics import size_earnings, size_measures
 from qjax.analysis.transient.level_dynamics import LevelDynamics
 from qjax.backend.arrays import xp
 from qjax.backend.caches import kept
-from qjax.backend.shapes import Lanes
+from qjax.backend.shapes import Floats, Lanes, Series
 from qjax.core.measures import Measures
 from qjax.rules.table import (
     MOST_STATES,
@@ -54,11 +54,19 @@ class ErlangDynamics(LevelDynamics):
         return _line(truncation[0])
 
     def measures(self, table: Table, values: TableValues, p: Probabilities) -> Measures:
+        return size_measures(table, p) | self._measures_from(mean(p, self._rewards(table)[:, None, None]))
+
+    def earnings(self, table: Table, values: TableValues) -> Measures:
+        return size_earnings(table) | self._measures_from(self._rewards(table)[..., None])
+
+    def _rewards(self, table: Table) -> Floats:
         n = table.sizes
         busy, full = np.minimum(n, self.servers), n >= self.capacity
-        rewards = np.array([busy > 0, busy, n - busy, (n >= self.servers) & ~full, full])
-        some, serving, waiting, delayed, blocked = mean(p, rewards[:, None, None])
-        return size_measures(table, p) | {
+        return np.array([busy > 0, busy, n - busy, (n >= self.servers) & ~full, full])
+
+    def _measures_from(self, averages: Series | Floats) -> Measures:
+        some, serving, waiting, delayed, blocked = averages
+        return {
             "prob_busy": some,
             "mean_in_queue": waiting,
             "throughput": self.μ * serving,

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 from jax import Array
 
-from qjax.analysis.transient.dynamics import Condition, Dynamics, StateLaw, size_measures
+from qjax.analysis.transient.dynamics import Condition, Dynamics, StateLaw, outflow, size_earnings, size_measures
 from qjax.analysis.transient.level_dynamics import named_state, passing
 from qjax.backend.arrays import xp
 from qjax.backend.caches import kept
@@ -98,6 +98,22 @@ class StationDynamics(Dynamics):
             "prob_wait": xp.where(arriving, delayed / offered, mean(p, (n >= servers) & (n < self.capacity))),
             "prob_full": xp.where(arriving, blocked / offered, mean(p, n >= self.capacity)),
             "block_rate": blocked,
+        }
+
+    def earnings(self, table: Table, values: TableValues) -> Measures:
+        """`prob_wait` and `prob_full` are those of Poisson arrivals."""
+        n, servers = table.sizes[:, None], self.station.servers
+        busy, full = np.minimum(n, servers), 1.0 * (n >= self.capacity)
+        return size_earnings(table) | {  # type: ignore[return-value]
+            "prob_busy": np.sign(n),
+            "mean_in_queue": n - busy,
+            "throughput": outflow(table, table.flows["served"], values.rates),
+            "balk_rate": 0 * n,
+            "abandon_rate": 0 * n,
+            "utilization": busy / servers,
+            "prob_wait": (n >= servers) * (1 - full),
+            "prob_full": full,
+            "block_rate": full * outflow(table, table.flows["arrival"], values.rates),
         }
 
     def meets(self, condition: Condition, states: Positions) -> Flags:
