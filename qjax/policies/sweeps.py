@@ -45,7 +45,7 @@ def over_design(
 @dataclass(frozen=True, eq=False)
 class _Controlling(Task):
     cost: Function
-    choices: Choices
+    chosen: Choices
     measures: tuple[str, ...]
 
     def for_structure(self, template: Model) -> TileTask:
@@ -57,12 +57,12 @@ class _Controlling(Task):
         return {"cost": Variable("least cost")} | {name: Variable(meanings.get(name, name)) for name in self.measures}
 
     def attrs(self, queue: Model) -> dict[str, str]:
-        values = self.choices.statics | self.choices.reals
+        values = self.chosen.statics | self.chosen.reals
         return {"method": "policy iteration"} | {path: f"chosen from {list(x)}" for path, x in values.items()}
 
     def fault(self, queue: Model) -> ValueError | None:
         """The queue's own values of the chosen parameters need give no steady state."""
-        return fault_in(lambda: self.choices.require_fit(queue))
+        return fault_in(lambda: self.chosen.require_fit(queue))
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ class _ControllingTiles(TileTask):
     def _problem(self, counts: dict[str, int]) -> Problem | None:
         """None if the counts do not go with the choices."""
         if (key := tuple(counts.values())) not in self._problems:
-            queue, (cost, choices) = self.template._unchecked(counts), (self.task.cost, self.task.choices)
+            queue, (cost, choices) = self.template._unchecked(counts), (self.task.cost, self.task.chosen)
             fits = not self.task.fault(queue)
             self._problems[key] = Problem.of(cost, prepared(queue, bound=int), choices)[0] if fits else None
         return self._problems[key]
