@@ -15,7 +15,7 @@ from qjax.analysis.deepening import deepened
 from qjax.backend.shapes import Flags, Floats, Integers
 from qjax.core.solving import solve_tile
 from qjax.core.status import Remark, Status
-from qjax.policies.controlled import Controlled, Tabulated
+from qjax.policies.controlled import MOST_STATES, Controlled, Tabulated
 from qjax.policies.iteration import ROUNDING, Best, Process, best_policy
 from qjax.rules.system.exploration import find
 from qjax.rules.table import Truncation
@@ -30,6 +30,7 @@ STRAIGHT = 1e-6  # a sequence whose steps grow by a smaller share is linear, but
 _UNSTABLE = "whatever is chosen, the queue grows without bound"
 _BY_CHANCE = "the best policy may end in either of two closed classes, so its long-run cost is a matter of chance"
 _ROUNDING = "rounding hides which choice is best, as when rates are far apart in size; a larger tol may accept that"
+_HOPELESS = "under the best of policies the load is 1, or too near it for any truncation that is allowed"
 _TOO_DEEP = "the load is too near 1 for this tol, or the cost does too little to keep the queue short"
 
 
@@ -90,9 +91,7 @@ def _tried(numbers: Tabulated, before: Trial, tol: float) -> Trial:
     trial = Trial(numbers, best, trusted, tuple(short), error=float(lost.sum() + rounding))
     if short.any():
         crowded = edges.time_at(p)[: edges.lines] * edges.depth > CROWDED
-        if table.size >= SMALL_TABLE and crowded.any() and _is_unstable(numbers.controlled, table.truncation, tol):
-            return Trial(status=Status.UNSTABLE, remark=Remark(_UNSTABLE))
-        return trial
+        return (table.size >= SMALL_TABLE and crowded.any() and _given_up(numbers, tol)) or trial
     if len(ends) > 1:
         return Trial(remark=Remark(_BY_CHANCE))
     if not (trial.error <= tol and best.chain.is_solved and best.regret[trusted].max() <= max(SURE, tol) * span):
@@ -150,13 +149,24 @@ class _Edges:
         return reach < reach[worse].min(initial=reach[same].max())
 
 
-def _is_unstable(controlled: Controlled, truncation: Truncation, tol: float) -> bool:
-    """Whether the longest mean time between overflows that any policy has grows no faster than the depth.
+def _given_up(numbers: Tabulated, tol: float) -> Trial | None:
+    """The verdict, if no policy is stable, or if several lines would need far more states than are allowed."""
+    controlled, table, lines = numbers.controlled, numbers.table, numbers.controlled.lines
+    if lines == 1 and any(_has_a_steady_state(tile, tol) for tile in controlled.variants):
+        return None
+    if not (fall := _steepest_fall(controlled, table.truncation)):
+        return Trial(status=Status.UNSTABLE, remark=Remark(_UNSTABLE))
+    if lines > 1 and table.size * (max(-math.log(tol), 0) / fall) ** lines > MOST_GROWTH * MOST_STATES:
+        return Trial(error=math.inf, remark=Remark(_HOPELESS))
+    return None
 
-    For a stable queue it grows geometrically, at a load of 1 in proportion, and above that not at all.
+
+def _steepest_fall(controlled: Controlled, truncation: Truncation) -> float:
+    """The logarithm of the factor by which the best of policies can make a tail fall within a truncation, or 0.
+
+    At the depth N, the longest mean time between overflows is about a + b exp(θN). At a load of 1 it is linear in N,
+    and above that it levels off.
     """
-    if controlled.lines == 1 and any(_has_a_steady_state(tile, tol) for tile in controlled.variants):
-        return False
     times, lines, before = [], controlled.lines, Trial()
     quarters = np.array(truncation[:lines]) // 4
     for factor in (1, 2, 4):
@@ -166,8 +176,10 @@ def _is_unstable(controlled: Controlled, truncation: Truncation, tol: float) -> 
         best = best_policy(Process(table.graph, np.asarray(numbers.rates), overflows), *edges.carried(before))
         times.append(1 / best.chain.limit(overflows[np.arange(table.size), best.policy])[table.start])
         before = Trial(numbers, best)
-    first, second, third = times
-    return bool(third - second <= 2 * max(second - first, 0) + STRAIGHT * second < math.inf)
+    first, second = np.diff(times)
+    if second <= 2 * max(first, 0) + STRAIGHT * times[1] < math.inf:
+        return 0
+    return 4 * math.log(math.sqrt(1 / 4 + second / first) - 1 / 2) if first > 0 else math.inf
 
 
 def _has_a_steady_state(tile: Any, tol: float) -> bool:
