@@ -25,6 +25,7 @@ from qjax.plot.landscape import Landscape, Over
 from qjax.plot.lines_and_maps import GridView, draw_heat_map, draw_lines
 from qjax.plot.one_queue import draw_elasticities, draw_sizes, elasticities_of, size_distributions
 from qjax.plot.panels import plot_sweep
+from qjax.plot.policies import policy
 from qjax.plot.state_diagram import StateDiagram, diagram_inches, draw_diagram
 from qjax.plot.style import INCHES, LEVELS, Panels, axes_or_new, legend_below, shown_figure
 from qjax.plot.time_tails import tail
@@ -39,6 +40,7 @@ __all__ = [
     "joint",
     "optimum",
     "overview",
+    "policy",
     "staffing",
     "tail",
     "trade_off",

@@ -69,10 +69,10 @@ def draw_law(ax: Axes, law: xr.DataArray, log: bool) -> None:
             ax.stairs(law.values, np.arange(law.size + 1) - 0.5, fill=True, color=COLOURS[0])
         ax.set(ylabel="probability", yscale="log" if log else "linear")
     for axis, dim in zip((ax.xaxis, ax.yaxis), law.dims, strict=False):
-        _mark(axis, law[dim])
+        mark(axis, law[dim])
 
 
-def _mark(axis: Axis, values: xr.DataArray) -> None:
+def mark(axis: Axis, values: xr.DataArray) -> None:
     count = len(values)
     ticks = np.arange(count)
     if count > (MOST_LABELS // 2 if values.dtype.kind in "iuf" else MOST_LABELS):

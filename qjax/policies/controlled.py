@@ -1,6 +1,7 @@
 """A queue with its choices and its cost: the rates, the earnings and the cost of every action in every state."""
 
 import functools
+import inspect
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -60,6 +61,8 @@ class Problem:
         for one in models:  # an integer may leave no steady state if it is taken in all states, and so list nothing
             fault_in(lambda one=one: listed.update(one.measures))  # type: ignore[misc]
         hidden = _no_averages(model, choices.paths)
+        if isinstance(inspect.getattr_static(model, "measures"), dict):  # a built-in model lists all that it has
+            hidden |= earned.keys() - listed
         averages = tuple(name for name in listed | earned if name in earned and name[0] != "_" and name not in hidden)
         derived = derived_from([name for name in earned if name not in hidden], listed)
         costs, closed_over = list[tuple[UserProgram, range]](), list[Array]()

@@ -81,16 +81,16 @@ def _tried(numbers: Tabulated, before: Trial, tol: float) -> Trial:
     own = costs[np.arange(table.size), best.policy]
     scale = p @ abs(own) or span
 
-    # The mean size is to be right too, and its range is about the depth.
-    lost = edges.time_at(p) * edges.depth * max(span / scale, edges.depth)
+    (trusted, distorted), at_edge = edges.zones(before, best), edges.time_at(p)
+    times = at_edge + (np.arange(len(at_edge)) == 0) * (p @ distorted)
+    lost = times * edges.depth * max(span / scale, edges.depth)  # the mean size is to be right too
     rounding = p @ best.regret / scale + ROUNDING
-    trusted = edges.agreed(before, best)
     is_tempting = table.size < SMALL_TABLE and edges.least(costs) < p @ own
     short = ~(lost <= tol / (1 + len(lost)))
     short[: edges.lines] = edges.is_open and (short.any() or is_tempting or p @ trusted < LEAST_COVERED)
     trial = Trial(numbers, best, trusted, tuple(short), error=float(lost.sum() + rounding))
     if short.any():
-        crowded = edges.time_at(p)[: edges.lines] * edges.depth > CROWDED
+        crowded = at_edge[: edges.lines] * edges.depth > CROWDED
         return (table.size >= SMALL_TABLE and crowded.any() and _given_up(numbers, tol)) or trial
     if len(ends) > 1:
         return Trial(remark=Remark(_BY_CHANCE))
@@ -139,14 +139,22 @@ class _Edges:
         anchor = find(self._table.states, old.states[:, before.best.chain.anchors[:1]])[0]
         return before.best.policy[find(old.states, states)], int(anchor)
 
-    def agreed(self, before: Trial, best: Best) -> Flags:
-        """The states of the largest box in which the policy before is still best."""
+    def zones(self, before: Trial, best: Best) -> tuple[Flags, Flags]:
+        """The states where the policy is trusted, and those where the fines may have changed it.
+
+        The first are the largest box in which the policy before is still best. The others lie outside a box that is the
+        same share of this truncation. The time spent there counts as an error, however seldom the edge is reached.
+        """
         if not self.is_open or before.numbers is None or before.best is None:
-            return np.full(self._table.size, not self.is_open)
+            return np.full(self._table.size, not self.is_open), np.full(self._table.size, self.is_open)
         old, reach = before.numbers.table, (self._table.states[self._axes] / self._tops).max(axis=0)
         same = find(self._table.states, old.states)
-        worse = same[best.excess[same, before.best.policy] > 0]
-        return reach < reach[worse].min(initial=reach[same].max())
+        worse, old_reach = (
+            same[best.excess[same, before.best.policy] > 0],
+            old.truncation[0] / self._table.truncation[0],
+        )
+        first = reach[worse].min(initial=old_reach)
+        return reach < first, reach >= first / old_reach
 
 
 def _given_up(numbers: Tabulated, tol: float) -> Trial | None:

@@ -29,6 +29,7 @@ INTERNAL |= {"arrivals", "expectation", "moments", "overshoots", "roundings", "s
 
 # Users are given these, so their constructors are no promise.
 NEVER_MADE = qjax.Fit, qjax.Model, qjax.Optimum, qjax.Simulation, qjax.Solution, qjax.Status, qjax.TimeDistribution
+NEVER_MADE += (qjax.Control,)
 
 QUEUES = [
     models.QBD(2, -3, 1, -1),
