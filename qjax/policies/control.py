@@ -9,7 +9,7 @@ from qjax.backend.arrays import stop_gradient
 from qjax.backend.pointwise import is_traced
 from qjax.core.kinds import tolerance
 from qjax.core.lanes import prepared
-from qjax.core.model import Model, on_device, refreshed
+from qjax.core.model import Model, on_device
 from qjax.core.names import ArgumentError
 from qjax.core.solution import Solution, with_reason, with_times
 from qjax.policies.choices import Choices
@@ -53,7 +53,7 @@ def control(
     >>> queue = qjax.models.MultiServer(arrival_rate=1, service_rate=2, servers=1)
     >>> best = qjax.control(lambda q, s: s.mean_in_system + q.service_rate**2, queue, {"service_rate": [1, 2, 3]})
     >>> round(float(best.cost), 6), best.policy.service_rate.values[:8].tolist()
-    (3.5, [1.0, 2.0, 2.0, 2.0, 2.0, 3.0, 3.0, 3.0])
+    (3.282609, [1.0, 1.0, 2.0, 2.0, 3.0, 3.0, 3.0, 3.0])
     """
     if not isinstance(queue, Model):
         raise ArgumentError(f"the queue must be a model with its parameters given, not {queue!r}")
@@ -61,7 +61,7 @@ def control(
         raise ArgumentError(f"the cost must be a function of the queue and its solution, not {cost!r}")
     if is_traced(limit := tolerance(tol)):
         raise ArgumentError("tol must be a plain number, which JAX is not tracing")
-    choices = Choices.checked(refreshed(queue), choose)
+    choices = Choices.checked(queue, choose)
     queue = choices.without_arrays(queue)
     if constants:
         from qjax.optimize.goal import with_constants

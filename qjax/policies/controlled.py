@@ -17,7 +17,7 @@ from qjax.backend.shapes import Floats, Series
 from qjax.backend.tiles import count_lanes, lanes_of
 from qjax.core.lanes import leaf_ranks
 from qjax.core.measures import Measures
-from qjax.core.model import Model
+from qjax.core.model import Model, refreshed
 from qjax.core.names import fault_in
 from qjax.policies.choices import Choices
 from qjax.policies.costs import cost_rates, traced_cost
@@ -53,11 +53,11 @@ class Problem:
     @classmethod
     def of(cls, cost: Function, model: Model, choices: Choices) -> tuple["Problem", list[Array]]:
         """For a prepared model with exact counts; and the traced values that the cost closes over."""
+        models, listed = list(map(refreshed, choices.models(model))), dict[str, str]()
         with on_numpy():
             sample = Controlled(choices.variants(_blank_tile(model)))
             first = sample.first_truncation()
             earned = {name: None for earnings in sample.tabulated(first).earnings for name in earnings}
-        models, listed = choices.models(model), dict[str, str]()
         for one in models:  # an integer may leave no steady state if it is taken in all states, and so list nothing
             fault_in(lambda one=one: listed.update(one.measures))  # type: ignore[misc]
         hidden = _no_averages(model, choices.paths)
@@ -177,4 +177,4 @@ def _no_averages(model: Model, paths: Collection[str]) -> set[str]:
     """What arrivals find is an average over time only if they come at one rate, whatever the state."""
     is_poisson = not any(path.startswith("arrival") for path in paths)
     is_poisson &= not isinstance(model, BuiltInChain) or keeps_its_rules(type(model))
-    return set() if is_poisson else ON_ARRIVAL - set(expectations_of(type(model)))
+    return set() if is_poisson else set(ON_ARRIVAL) - set(expectations_of(type(model)))

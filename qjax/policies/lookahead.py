@@ -4,9 +4,11 @@ On a grid, a policy's switching curve moves by about one state for each solve. E
 
     h ← h + (min over a of [c + Q h] − g) / pace
 
-carries the news of a change one move further, at a small share of the cost. It keeps c + Q h ≤ g for the best action, so
-the policy that is best for the new h has a gain of at most g.
+carries the news of a change one move further, at a small share of the cost. It keeps c + Q h ≤ g for the best action,
+so the policy that is best for the new h has a gain of at most g.
 """
+
+import math
 
 import numpy as np
 
@@ -24,7 +26,7 @@ class Lookahead:
     def __init__(self, graph: Graph, rates: Floats) -> None:
         order, ends = graph.in_order
         source, shape = graph.source[order], (rates.shape[1], int(np.diff(ends).max()), graph.size)
-        affordable = (TERMS_PER_STATE * graph.size + graph.work / WORK_PER_TERM) // max(np.prod(shape), 1)
+        affordable = (TERMS_PER_STATE * graph.size + graph.work / WORK_PER_TERM) // max(math.prod(shape), 1)
         self.sweeps = int(min(CROSSINGS * graph.separator, affordable))
         if self.sweeps:
             places = np.arange(len(order)) - ends[source]

@@ -8,8 +8,6 @@ each, which makes an M-matrix M whose one factorisation gives the stationary dis
 M. L. Puterman, "Markov Decision Processes" (1994), chapters 8 and 9.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from qjax.backend.shapes import Floats, Integers
@@ -93,7 +91,7 @@ class PolicyChain:
     def _greatest(self, amounts: Floats) -> Integers:
         """In each class, the state that has the most."""
         if not self.classes.any():
-            return amounts.argmax(keepdims=True)
+            return amounts.argmax(axis=0, keepdims=True)
         order = np.lexsort((amounts, self.classes))
         return order[np.searchsorted(self.classes[order], np.arange(self.classes.max() + 1), "right") - 1]
 

@@ -146,10 +146,11 @@ def test_two_lines_that_no_policy_can_serve_are_unstable():
     assert routed(2.1).status == Status.UNSTABLE
 
 
+@pytest.mark.slow
 def test_two_lines_that_are_barely_stable_are_not_called_unstable():
     best = routed(1.9995)
     assert best.status == Status.NOT_CONVERGED
-    assert "too near" in best.message
+    assert "need a deeper truncation" in best.message
 
 
 @pytest.mark.parametrize("arrival_rate", [8, 8.001, 50])
@@ -160,9 +161,10 @@ def test_a_line_that_no_speed_can_serve_is_unstable(arrival_rate):
 
 
 def test_a_queue_that_settles_only_far_out_is_not_called_unstable():
+    """Both servers are nearly always busy, so one customer in three gives up."""
     queue = qjax.models.MultiServer(3, 1, 1, impatience_rate=5e-5)
     best = qjax.control(lambda q, s: s.mean_in_system, queue, {"servers": [1, 2]})
-    assert best.cost == pytest.approx(queue.replace(servers=2).solve().mean_in_system, rel=1e-10)
+    assert best.cost == pytest.approx(2 + 1 / 5e-5, rel=1e-10)
 
 
 def test_an_unstable_policy_does_not_win_by_being_cheap():

@@ -134,7 +134,7 @@ def size_measures(table: Table, p: Probabilities) -> Measures:
 
 
 def size_earnings(table: Table) -> Measures:
-    return {"mean_in_system": table.sizes[:, None], "prob_empty": 1.0 * (table.sizes[:, None] == 0)}  # type: ignore[dict-item]
+    return {"mean_in_system": table.sizes[:, None], "prob_empty": 1.0 * (table.sizes[:, None] == 0)}
 
 
 def outflow(table: Table, moves: Integers, rates: Series) -> Series:

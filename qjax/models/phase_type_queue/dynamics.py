@@ -104,7 +104,7 @@ class StationDynamics(Dynamics):
         """`prob_wait` and `prob_full` are those of Poisson arrivals."""
         n, servers = table.sizes[:, None], self.station.servers
         busy, full = np.minimum(n, servers), 1.0 * (n >= self.capacity)
-        return size_earnings(table) | {  # type: ignore[return-value]
+        return size_earnings(table) | {
             "prob_busy": np.sign(n),
             "mean_in_queue": n - busy,
             "throughput": outflow(table, table.flows["served"], values.rates),
