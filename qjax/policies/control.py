@@ -15,7 +15,7 @@ from qjax.core.solution import Solution, with_reason, with_times
 from qjax.policies.choices import Choices
 from qjax.policies.controlled import Problem
 from qjax.policies.lanes import best_at_points
-from qjax.policies.result import Control
+from qjax.policies.result import Control, with_policies
 from qjax.sweeping.user_functions import Function
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ def control(
         if (remark := policies.item().remark).fault:
             raise remark.fault
         with_reason(solution, remark.reason)
-    return Control(least, solution, (choices, policies))
+    return with_policies(Control(least, solution), choices, policies)
 
 
 def _no_times(name: str, _: object) -> NoReturn:

@@ -33,9 +33,10 @@ class Control:
     'whatever is chosen, the queue grows without bound'
     """
 
-    def __init__(self, cost: Array, solution: Solution, policies: tuple[Choices, np.ndarray] | None = None) -> None:
+    _policies: tuple[Choices, np.ndarray] | None = None
+
+    def __init__(self, cost: Array, solution: Solution) -> None:
         self.cost, self.solution, self.status, self.error = cost, solution, solution.status, solution.error
-        self._policies = policies
 
     @property
     def message(self) -> str:
@@ -67,11 +68,19 @@ class Control:
 jax.tree_util.register_pytree_node(Control, lambda x: ((x.cost, x.solution), None), lambda _, parts: Control(*parts))
 
 
+def with_policies(best: Control, choices: Choices, policies: np.ndarray) -> Control:
+    """The result, which now has a `Policy` for each point. It loses them as a pytree."""
+    best._policies = choices, policies
+    return best
+
+
 def _labelled(choices: Choices, policies: np.ndarray) -> "xr.Dataset":
     import xarray as xr
 
     found: list[Policy] = policies.ravel().tolist()
     coordinates = found[0].coordinates if found else {}
+    if clash := coordinates.keys() & choices.paths:
+        raise ValueError(f"{min(clash)} names both a chosen parameter and a variable of the state; rename one")
     axes = [
         _axis(values, [int(x.states[k].max(initial=0)) for x in found]) for k, values in enumerate(coordinates.values())
     ]

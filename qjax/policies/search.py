@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qjax.analysis.deepening import deepened
+from qjax.backend.arrays import working_dtype
 from qjax.backend.shapes import Flags, Integers
 from qjax.core.solving import solve_tile
 from qjax.core.status import Remark, Status
@@ -85,7 +86,7 @@ def _tried(numbers: Tabulated, before: Earlier | None, tol: float) -> Trial:
     (trusted, distorted), at_edge = edges.zones(before, best), edges.time_at(p)
     times = at_edge + (np.arange(len(at_edge)) == 0) * (p @ distorted)
     lost = times * edges.depth * max(span / scale, edges.depth)  # the mean size is to be right too
-    rounding = p @ best.regret / scale + ROUNDING
+    rounding = p @ best.regret / scale + max(ROUNDING, np.finfo(working_dtype()).eps)
     is_small = table.size < SMALL_TABLE and len(table.graph.source) < FEW_MOVES
     is_tempting = is_small and edges.least(costs) < p @ own
     short = ~(lost <= tol / (1 + len(lost)))
