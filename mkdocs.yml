@@ -46,6 +46,7 @@ nav:
       - large-sweeps.md
       - tuning.md
       - equilibria.md
+      - control.md
       - your-own-queue.md
       - general-times.md
       - waiting-times.md
@@ -75,6 +76,7 @@ nav:
       - notebooks/5-staffing.md
       - notebooks/6-calibration.md
       - notebooks/7-general-times.md
+      - notebooks/8-decisions.md
   - Reference:
       - interface.md
       - reference/qjax.md

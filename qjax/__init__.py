@@ -38,6 +38,8 @@ if TYPE_CHECKING:
     from qjax.io.write.formats import write_table
     from qjax.optimize.minimize import minimize, trade_off
     from qjax.optimize.optimum import Optimum
+    from qjax.policies.control import control
+    from qjax.policies.result import Control
     from qjax.simulation.result import Simulation
     from qjax.simulation.simulate import simulate
     from qjax.staffing.staff import staff
@@ -54,6 +56,7 @@ __all__ = [
     "UNBOUNDED",
     "ArrivalProcess",
     "Chain",
+    "Control",
     "CountLaw",
     "Deterministic",
     "Empirical",
@@ -84,6 +87,7 @@ __all__ = [
     "Uniform",
     "Weibull",
     "__version__",
+    "control",
     "equilibrium",
     "expectation",
     "fit_arrivals",
@@ -101,12 +105,14 @@ __all__ = [
 
 _IMPORTED_ON_USE = {  # they bring in xarray, pandas and optax
     "Equilibrium": "qjax.equilibria.result",
+    "Control": "qjax.policies.result",
     "Fit": "qjax.fitting.fit",
     "LatinHypercube": "qjax.sweeping.samples",
     "Optimum": "qjax.optimize.optimum",
     "Simulation": "qjax.simulation.result",
     "Sobol": "qjax.sweeping.samples",
     "equilibrium": "qjax.equilibria.equilibrium",
+    "control": "qjax.policies.control",
     "fit_arrivals": "qjax.fitting.fit",
     "fit_time": "qjax.fitting.fit",
     "minimize": "qjax.optimize.minimize",

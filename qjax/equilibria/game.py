@@ -15,7 +15,6 @@ from jax import Array
 from qjax.backend.arrays import on_jax, working_dtype, xp
 from qjax.backend.jaxprs.interpreter import over_lanes
 from qjax.backend.jaxprs.program import ArrayType, Program, digest_of, from_jaxpr, jaxpr_of
-from qjax.backend.pointwise import is_traced
 from qjax.backend.shapes import Lanes, Scalar
 from qjax.core.kinds import Interval
 from qjax.core.model import Model
@@ -156,16 +155,15 @@ def _listed(gains: Any, paths: Sequence[str]) -> list[Any]:
 
 def _opened(program: Program) -> tuple[Program, Lanes | None]:
     """The program with its traced constants as a last input, in one row; and that row."""
-    traced = {n: x for n, x in enumerate(program.constants) if is_traced(x)}
+    opened, traced = program.opened()
     if not traced:
         return program, None
-    ends = list(itertools.accumulate(math.prod(x.shape) for x in traced.values()))
+    ends = list(itertools.accumulate(math.prod(x.shape) for x in traced))
 
     def run(inputs: list[Array]) -> list[Array]:
-        parts = zip(traced.items(), jnp.split(inputs[-1], ends[:-1]), strict=True)
-        given = {n: part.reshape(x.shape).astype(x.dtype) for (n, x), part in parts}
-        return replace(program, constants=[given.get(n, x) for n, x in enumerate(program.constants)])(inputs[:-1])
+        parts = zip(traced, jnp.split(inputs[-1], ends[:-1]), strict=True)
+        return opened([*inputs[:-1], *(part.reshape(x.shape).astype(x.dtype) for x, part in parts)])
 
     with on_jax():
-        row = jnp.concatenate([x.astype(working_dtype()).ravel() for x in traced.values()])
+        row = jnp.concatenate([x.astype(working_dtype()).ravel() for x in traced])
         return from_jaxpr(jaxpr_of(run, [*program.inputs, ArrayType.of(row)])), row

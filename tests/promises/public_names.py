@@ -29,6 +29,7 @@ INTERNAL |= {"arrivals", "expectation", "moments", "overshoots", "roundings", "s
 
 # Users are given these, so their constructors are no promise.
 NEVER_MADE = (
+    qjax.Control,
     qjax.Equilibrium,
     qjax.Fit,
     qjax.Model,

@@ -127,6 +127,19 @@ class Program:
         """How many of its `max`, `min` and `abs` operations can be held to one side."""
         return sum(step.kink for step in self.steps)
 
+    def opened(self) -> tuple["Program", list[Array]]:
+        """With the constants that JAX is tracing as further inputs; and those."""
+        traced = {n: x for n, x in enumerate(self.constants) if isinstance(x, jax.core.Tracer)}
+        places = {("constant", n): ("input", len(self.inputs) + k) for k, n in enumerate(traced)}
+
+        def moved(slots: tuple[Slot, ...]) -> tuple[Slot, ...]:
+            return tuple(places.get(slot, slot) for slot in slots)
+
+        constants = [np.zeros(()) if n in traced else x for n, x in enumerate(self.constants)]
+        steps = tuple(step._replace(operands=moved(step.operands)) for step in self.steps)
+        inputs = *self.inputs, *map(ArrayType.of, traced.values())
+        return Program(constants, inputs, steps, moved(self.outputs)), list(traced.values())  # type: ignore[arg-type]
+
     @property
     def callbacks(self) -> tuple[Hashable, ...]:
         """Its calls of work that is done on NumPy in either engine. A digest cannot see what they compute."""
