@@ -6,7 +6,8 @@ import sys
 from collections.abc import Sequence
 
 from qjax.cli.arguments import parse
-from qjax.io.errors import InputError
+from qjax.cli.terminal import note
+from qjax.io.errors import InputError, collecting_doubts
 
 __all__ = ["main"]
 
@@ -35,8 +36,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str] | None) -> None:
-    if call := parse(argv):
-        call()
+    with collecting_doubts() as doubts:
+        if call := parse(argv):
+            call()
+    for doubt in doubts:
+        note(doubt)
     print(end="", flush=True)
 
 

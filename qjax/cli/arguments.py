@@ -58,6 +58,9 @@ def _add_table_flags(command: _OneLineParser) -> None:
 def _add_layout_flags(command: _OneLineParser, column: str) -> None:
     """What every reader of tables takes. The help for `--column` is its own."""
     command.add_argument("--column", metavar="HEADER=name", dest="columns", action="append", default=[], help=column)
+    command.add_argument(
+        "--where", metavar="HEADER=VALUE", action="append", default=[], help="keep only such rows; repeatable"
+    )
     command.add_argument("--sheet", metavar="NAME", help="the workbook's sheet to read")
     command.add_argument("--decimal", metavar="MARK", choices=[".", ","], help="the table's decimal mark: . or ,")
 
@@ -68,7 +71,9 @@ def _add_engine(command: _OneLineParser) -> None:
 
 
 def _add_staff_arguments(staff: _OneLineParser) -> None:
-    staff.add_argument("file", metavar="FILE", type=_file, help="a row for each interval: CSV, TSV or xlsx")
+    staff.add_argument(
+        "file", metavar="FILE", type=_file, help="a table with a row for each interval, or a log of calls"
+    )
     staff.add_argument(
         "assignments",
         metavar="name=value",
@@ -77,6 +82,8 @@ def _add_staff_arguments(staff: _OneLineParser) -> None:
         help="a parameter of MultiServer with no column: target_wait=20s, aht=3min, patience=90s",
     )
     staff.add_argument("--service-level", metavar="SHARE", help="to be served within target_wait; by default 0.8")
+    staff.add_argument("--max-mean-wait", metavar="TIME", help="a target, as 10s; alone, it sets no service level")
+    staff.add_argument("--max-abandon", metavar="SHARE", help="a target, as 0.05; alone, it sets no service level")
     staff.add_argument("--shrinkage", metavar="SHARE", help="of those on the schedule who are not serving, as 0.3")
     staff.add_argument("--max-occupancy", metavar="SHARE", help="of the time that servers may be busy, as 0.85")
     staff.add_argument("--carry-over", action="store_true", help="let the line that an interval leaves start the next")
@@ -125,7 +132,9 @@ def _grammar() -> _OneLineParser:
 
 
 def _add_fit_arguments(command: _OneLineParser) -> None:
-    command.add_argument("log", metavar="LOG", type=_file, help="a table with a row for each request: CSV, TSV or xlsx")
+    command.add_argument(
+        "log", metavar="LOG", type=_file, help="a row for each request: CSV, TSV, xlsx, JSON Lines or an access log"
+    )
     command.add_argument("--out", metavar="FILE", type=_file, help="save the spec, as .toml; by default it is printed")
     command.add_argument("--plot", metavar="FILE", type=_file, help=f"draw the fits: {', '.join(PLOT_FORMATS)}")
     command.add_argument("--arrival-phases", metavar="N", type=int, help="by default up to 3; 1 is a Poisson process")

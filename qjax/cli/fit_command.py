@@ -8,7 +8,7 @@ from qjax.cli.inputs import read_options
 from qjax.cli.outputs import save_figure
 from qjax.cli.terminal import note
 from qjax.core.kinds import Count
-from qjax.io.errors import at, holding_notes
+from qjax.io.errors import at, doubt, holding_notes
 from qjax.io.files import PLOT_FORMATS, check_destination, replacing
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def fit(
         save_figure(plot_fits([fitted.arrivals, fitted.service]), plot)
     print(_report(fitted, requests.unit), file=sys.stdout if out else sys.stderr)
     for reason in reasons_for_doubt(requests, fitted):
-        note(f"Warning: {reason}")
+        doubt(reason)
     if out is None:
         print(text, end="")
     else:
@@ -67,12 +67,13 @@ def fit(
 
 def _report(fitted: "FittedQueue", unit: str | None) -> str:
     busy = fitted.rate * fitted.service.samples.mean()
+    solved = {servers: f"{p99:.4g}" for servers, p99 in fitted.solved.items()}
     lines = [
         f"Arrivals: {fitted.arrivals}\n",
         f"Service: {fitted.service}\n",
         f"{fitted.rate:.4g} arrivals per {unit or 'unit of time'} keep {busy:.4g} servers busy.\n",
-        "The log itself, replayed, as a check on the spec's results:",
-        "servers  sojourn_p99",
-        *(f"{servers:7}  {p99:11.4g}" for servers, p99 in fitted.replayed.items()),
+        "The p99 of a sojourn when the log itself is replayed, and as the spec gives it:",
+        "servers     replayed  sojourn_p99",
+        *(f"{n:7}  {p99:11.4g}  {solved.get(n, ''):>11}".rstrip() for n, p99 in fitted.replayed.items()),
     ]
     return "\n".join(lines)

@@ -24,6 +24,8 @@ def read_options(points: Path | None, **flags: Any) -> TableOptions:
         raise InputError(f"--{idle[0].removesuffix('s')}: it is for reading a table; remove it, or add --points FILE")
     with at("--column"):
         flags["columns"] = _by_header(flags["columns"])
+    with at("--where"):
+        TableOptions.checked(where=flags["where"])
     with at("--interval"):
         return TableOptions.checked(**flags)
 

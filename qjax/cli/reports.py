@@ -106,10 +106,13 @@ def report_sweep(results: "xr.Dataset") -> None:
 
 def report_plan(plan: "xr.Dataset") -> None:
     """The staff for each interval. The rates were said as they were read, and the offered load stands for them."""
-    size, level = plan.sizes["point"], f"{100 * plan.attrs['target_level']:.10g}%"
-    cap = f" and at most {100 * plan.attrs['max_occupancy']:.10g}% busy" if "max_occupancy" in plan.attrs else ""
+    size, attrs = plan.sizes["point"], plan.attrs
+    shares = {"target_level": "{} in time", "max_abandon": "at most {} giving up", "max_occupancy": "at most {} busy"}
+    targets = [words.format(f"{100 * attrs[name]:.10g}%") for name, words in shares.items() if name in attrs]
+    if "max_mean_wait" in attrs:
+        targets.append(f"a mean wait of at most {attrs['max_mean_wait']:.6g} ({Unit('time', attrs['time_unit'])})")
     show_heading(
-        f"Staff for {level} in time{cap}, {plan.attrs['method']}, {size:,} {'interval' if size == 1 else 'intervals'}"
+        f"Staff for {' and '.join(targets)}, {attrs['method']}, {size:,} {'interval' if size == 1 else 'intervals'}"
     )
     _report_rows(plan.drop_vars(["arrival_rate", "service_rate", "impatience_rate"], errors="ignore"))
     _report_survey(plan, _OF_PLANS)

@@ -12,14 +12,14 @@ from qjax.cli.reports import report_plan
 from qjax.io.errors import InputError, at, brief, holding_notes, tell
 from qjax.io.files import PLOT_FORMATS
 from qjax.io.read.headers import Vocabulary
+from qjax.io.read.headings import heading
 from qjax.io.read.numerals import Notation
 from qjax.io.read.options import TableOptions
+from qjax.io.read.text import parse_value
 from qjax.io.read.trade_words import TradeWords
+from qjax.io.read.typed_values import TypedValues
 from qjax.io.write.formats import TABLE_FORMATS, require_room, write_table
 from qjax.models.multi_server.queue import MultiServer
-
-USUAL_LEVEL = 0.8
-SHORTEST_BARE_TIME = 10  # seconds; a mean time below it, with no unit, is more likely in minutes
 
 # What a column or a name=value may be called that is meant for each flag.
 _SHARES = {
@@ -33,6 +33,8 @@ def staff(
     file: Path,
     assignments: Sequence[str],
     service_level: str | None,
+    max_mean_wait: str | None,
+    max_abandon: str | None,
     shrinkage: str | None,
     max_occupancy: str | None,
     carry_over: bool,
@@ -48,16 +50,19 @@ def staff(
 
     check_file("--out", out, TABLE_FORMATS)
     check_file("--plot", plot, PLOT_FORMATS)
-    level = _share("--service-level", service_level, staffing.read_level) or USUAL_LEVEL
+    level = _share("--service-level", service_level, staffing.read_level)
+    lost = _share("--max-abandon", max_abandon, staffing.read_abandon)
     absent = _share("--shrinkage", shrinkage, staffing.read_shrinkage)
     cap = _share("--max-occupancy", max_occupancy, staffing.read_occupancy)
     options = _read_options(file, table_flags)
     _refuse_flags_as_values(assignments)
     with holding_notes():
+        with at("--max-mean-wait"):
+            wait = None if max_mean_wait is None else staffing.read_mean_wait(_time(max_mean_wait, options))
         queue, table = read_queue("staff", MultiServer, assignments, file, options)
         assert isinstance(queue, MultiServer) and table is not None
-        if service_level is None:
-            tell(f"No --service-level is given, so it is {level:g}.")
+        if (level, wait, lost) == (None, None, None):
+            tell(f"No --service-level is given, so it is {staffing.USUAL_LEVEL:g}.")
         timing = table.attrs.get(TIMING, Timing())
         if options.unit_is_assumed:
             if timing.interval:
@@ -76,7 +81,15 @@ def staff(
             named_engine(engine)
     with at(file):
         plan = staffing.staff(
-            queue, table, level, shrinkage=absent, max_occupancy=cap, carry_over=carry_over, engine=engine
+            queue,
+            table,
+            level or staffing.USUAL_LEVEL,
+            shrinkage=absent,
+            max_occupancy=cap,
+            max_mean_wait=wait,
+            max_abandon=lost,
+            carry_over=carry_over,
+            engine=engine,
         )
     plan = plan.assign_attrs(time_unit=options.time_unit)
     if out:
@@ -100,6 +113,8 @@ def _read_options(file: Path, flags: dict[str, object]) -> TableOptions:
 
 def _refuse_flags_as_values(assignments: Sequence[str]) -> None:
     for name, _, value in (assignment.partition("=") for assignment in assignments):
+        if name.replace("-", "_") in ("max_mean_wait", "max_abandon"):
+            raise InputError(f"staff: {name} is set by a flag; write --{name.replace('_', '-')} {value}")
         for flag, words in _SHARES.items():
             if words.search(name) and not TradeWords(Vocabulary(MultiServer)).field(name):
                 raise InputError(f"staff: {name} is set by a flag; write {flag} {value}")
@@ -109,8 +124,16 @@ def _refuse_short_bare_times(assignments: Sequence[str]) -> None:
     words = TradeWords(Vocabulary(MultiServer))
     for name, _, value in (assignment.partition("=") for assignment in assignments):
         field = words.field(name)
-        if field and field.reciprocal and re.fullmatch(r"\d*\.?\d+", value) and float(value) < SHORTEST_BARE_TIME:
-            raise InputError(f"staff: {name}={value} states no unit; write it as in {value}min or {value}s")
+        is_bare = field and field.reciprocal and re.fullmatch(r"\d*\.?\d+", value)
+        if is_bare and (unit := heading(name).likelier_than_seconds(float(value), is_mean_of_calls=True)):
+            raise InputError(f"staff: {name}={value} states no unit; write it as in {value}{unit} or {value}s")
+
+
+def _time(text: str, options: TableOptions) -> object:
+    """From `10s`, or a number in the time unit."""
+    times = TypedValues(MultiServer, options.time_unit).durations("max_mean_wait", [parse_value(text)])
+    assert isinstance(times, list)
+    return times[0]
 
 
 def _share(flag: str, text: str | None, checked: Callable[[object], float]) -> float | None:

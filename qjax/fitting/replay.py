@@ -5,10 +5,15 @@ Society 78 (1955), 1–18.
 """
 
 import heapq
+import math
 
 import numpy as np
 
 from qjax.backend.shapes import Floats
+
+RESAMPLES = 24
+MOST_RESAMPLED = 20_000  # requests; a longer log's noise is scaled down from that of so many
+BLOCKS = 20  # into which a log is cut to be resampled; they are long, so as to keep its bursts whole
 
 
 class Replay:
@@ -27,6 +32,19 @@ class Replay:
                 heapq.heapreplace(free_at, ends[-1])
             self._p99[servers] = float(np.percentile(ends - self._arrivals, 99))
         return self._p99[servers]
+
+    def noise(self, servers: int) -> float:
+        """The standard error of the logarithm of `sojourn_p99`, by resampling blocks of requests.
+
+        A resample has no longer service than the log, so the error of a p99 from an exponential tail is added.
+        """
+        size, random = len(self._arrivals), np.random.default_rng(0)
+        gaps, taken = np.diff(self._arrivals, prepend=0), min(size, MOST_RESAMPLED)
+        starts = random.integers(size, size=(RESAMPLES, BLOCKS, 1))
+        resamples = (starts + np.arange(math.ceil(taken / BLOCKS))).reshape(RESAMPLES, -1) % size
+        p99 = [Replay(gaps[rows[1:]], self._durations[rows]).sojourn_p99(servers) for rows in resamples]
+        spread = np.log(np.maximum(p99, np.finfo(float).tiny)).std() * math.sqrt(taken / size)
+        return math.hypot(spread, math.sqrt(99 / size) / math.log(100))
 
     def fewest_servers(self, slowdown: float) -> int:
         """With which the p99 of a sojourn is at most `slowdown` times that of a service. It is found by bisection."""

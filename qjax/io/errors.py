@@ -8,10 +8,15 @@ from contextvars import ContextVar
 LONGEST_QUOTE = 80  # characters: about a line
 
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+_doubts: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
 
 
 class InputError(ValueError):
     """Something that the user can put right. The message says where it is, and how."""
+
+
+class _Doubt(str):
+    """A note that the result may be wrong."""
 
 
 @contextlib.contextmanager
@@ -25,10 +30,27 @@ def at(place: object) -> Iterator[None]:
 
 def tell(text: str) -> None:
     """Say how input was read: through the `qjax` logger, and so by default on standard error."""
-    if (held := _held.get()) is None:
-        logging.getLogger("qjax").warning("%s", text)
-    else:
+    if (held := _held.get()) is not None:
         held.append(text)
+    elif isinstance(text, _Doubt) and (doubts := _doubts.get()) is not None:
+        doubts.append(text)
+    else:
+        logging.getLogger("qjax").warning("%s", text)
+
+
+def doubt(text: str) -> None:
+    """Say that the result may be wrong, why, and what would settle it."""
+    tell(_Doubt(f"Warning: {text}"))
+
+
+@contextlib.contextmanager
+def collecting_doubts() -> Iterator[list[str]]:
+    """The block's doubts go into the list, for a command to print after its result."""
+    before = _doubts.set(doubts := [])
+    try:
+        yield doubts
+    finally:
+        _doubts.reset(before)
 
 
 @contextlib.contextmanager

@@ -24,11 +24,15 @@ GREY = "#6E6E6E"
 
 
 def plot_plan(plan: xr.Dataset, new: NewFigure = Figure) -> Panels:
-    if not (isinstance(plan, xr.Dataset) and "target_level" in plan.attrs and plan.sizes.get("point")):
+    if not (
+        isinstance(plan, xr.Dataset) and "offered_load" in plan and "method" in plan.attrs and plan.sizes.get("point")
+    ):
         raise ArgumentError("give the Dataset that qjax.staff returns, or some of its intervals")
-    target, carried = plan.attrs["target_level"], plan.attrs["method"] == "carry-over"
+    target, carried = plan.attrs.get("target_level"), plan.attrs["method"] == "carry-over"
     how = "with the line carried over" if carried else "each interval in its steady state"
-    figure = titled_figure(new, INCHES, [f"Staff for a service level of {100 * target:.4g}%, {how}"])
+    figure = titled_figure(
+        new, INCHES, [f"Staff for a service level of {100 * target:.4g}%, {how}" if target else f"Staff, {how}"]
+    )
     demand, staff, level = panels = figure.subplots(3, sharex=True)
     edges = np.arange(plan.sizes["point"] + 1)
 
@@ -49,7 +53,8 @@ def plot_plan(plan: xr.Dataset, new: NewFigure = Figure) -> Panels:
 
     steps(level, plan["service_level"].where(rate > 0), color=COLOURS[2], label="service level")
     steps(level, plan["occupancy"].where(rate > 0), color=COLOURS[3], linewidth=1, label="occupancy")
-    level.axhline(target, color=GREY, linestyle=":", label="target")
+    if target:
+        level.axhline(target, color=GREY, linestyle=":", label="target")
     if cap := plan.attrs.get("max_occupancy"):
         level.plot([0, plan.sizes["point"]], [cap, cap], color=COLOURS[3], linestyle=":", label="occupancy cap")
     level.set_ylabel("share")

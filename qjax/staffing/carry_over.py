@@ -72,7 +72,7 @@ def staff_in_turn(demand: Demand, interval: float, targets: Targets, guess: Inte
     day = _Day(demand, interval, targets, guess)
     if not day.fill():
         unknown = np.full(len(guess), np.nan)
-        return Staffed(guess, unknown, unknown, np.full_like(guess, Status.INFEASIBLE), unknown)
+        return Staffed(guess, unknown, unknown, np.full_like(guess, Status.INFEASIBLE), unknown, unknown, unknown)
     while sum(day.drop(index) for index in range(len(guess))):
         pass
     return day.staffed()
@@ -120,7 +120,8 @@ class _Day:
         servers, rows = np.array(self.servers), range(len(self.servers))
         found = [(*self._outcome(index), self.starts[index + 1].error) for index in rows]
         level, busy, error = np.array(found).T
-        return Staffed(servers, level, busy / np.maximum(servers, 1), servers * 0 + Status.OK, error)
+        occupancy, unknown = busy / np.maximum(servers, 1), np.full(len(servers), np.nan)
+        return Staffed(servers, level, occupancy, servers * 0 + Status.OK, error, unknown, unknown)
 
     def _would_meet(self, index: int, _: Integers, counts: Integers) -> Flags:
         self.servers[index] = int(counts[0])

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -34,38 +35,52 @@ LEVEL, SHRINKAGE = Interval(0, 1, low_allowed=False, high_allowed=False), Interv
 OCCUPANCY = Interval(0, 1, low_allowed=False)
 ROUNDING = 1e-12  # relative; 7 servers at a shrinkage of 0.3 are 10 to schedule, though 7/0.7 comes out a little more
 
+
+class _Default(float):
+    """A number that can be told from an equal one that the caller gives."""
+
+
+USUAL_LEVEL = _Default(0.8)
+
 _MEANINGS = {
     "offered_load": "mean number of servers that the arrivals would keep busy",
     "servers": "fewest servers that meet the target",
     "scheduled": "number to schedule, after shrinkage",
     "service_level": "share of the interval's arrivals who reach a server within target_wait",
     "occupancy": "mean share of the servers that are busy",
+    "mean_wait": "mean time spent waiting, per customer who joins",
+    "prob_abandon": "share of the interval's arrivals who give up",
 }
 
 
 def staff(
     queue: MultiServer,
     points: Mapping[str, object] | pd.DataFrame,
-    service_level: float = 0.8,
+    service_level: float = USUAL_LEVEL,
     *,
     interval: float | None = None,
     shrinkage: float | None = None,
     max_occupancy: float | None = None,
+    max_mean_wait: float | None = None,
+    max_abandon: float | None = None,
     carry_over: bool = False,
     engine: Engine | None = None,
 ) -> xr.Dataset:
-    """The fewest servers with which each interval reaches a service level, by Erlang C, A or B, or M/M/c+G.
+    """The fewest servers with which each interval reaches its targets, by Erlang C, A or B, or M/M/c+G.
 
     Args:
         queue: a `MultiServer`, holding the parameters that are the same in every interval. Its `servers` is ignored.
         points: a row for each interval: columns of parameters by name, or a DataFrame such as `read_points` gives.
-        service_level: the share of each interval's arrivals who must reach a server within `target_wait`.
+        service_level: the share of each interval's arrivals who must reach a server within `target_wait`. If it is
+            left out beside `max_mean_wait` or `max_abandon`, none is imposed.
         interval: the length of an interval, in the unit of the rates. `read_points` passes it on if it read counts.
         shrinkage: the share of the staff on the schedule who are not serving, for breaks or training.
         max_occupancy: the largest share of the time that an interval's servers may be busy.
+        max_mean_wait: the longest mean wait, of all who join, in the unit of the rates. It adds `mean_wait` to the plan.
+        max_abandon: the largest share of the arrivals who may give up. It adds `prob_abandon` to the plan.
         carry_over: whether the line that one interval leaves starts the next, from an empty queue at first. Otherwise
             each interval is taken to be in its steady state.
-        engine: as for `solve`. It matters only with a law of patience or a limit on the line, which need the model.
+        engine: as for `solve`. It matters only where the model is needed, as with a law of patience.
 
     Returns:
         Over `point`: `offered_load`, `servers`, the `service_level` reached, `occupancy`, `status`, `error` and, with
@@ -88,8 +103,14 @@ def staff(
             f"the column {timing.unread!r} was not read as the arrivals, so every interval would have the queue's; "
             "give read_points the class MultiServer and a time_unit, and for counts with no times an interval"
         )
+    targets = Targets(
+        read_level(service_level),
+        1 if max_occupancy is None else read_occupancy(max_occupancy),
+        math.inf if max_mean_wait is None else read_mean_wait(max_mean_wait),
+        math.inf if max_abandon is None else read_abandon(max_abandon),
+    )
     task = _Staffing(
-        Targets(read_level(service_level), 1 if max_occupancy is None else read_occupancy(max_occupancy)),
+        targets._replace(service_level=0) if targets.are_of_the_line and service_level is USUAL_LEVEL else targets,
         timing.interval if interval is None else _one_number("interval", POSITIVE, interval),
         None if shrinkage is None else read_shrinkage(shrinkage),
         bool(carry_over),
@@ -97,6 +118,8 @@ def staff(
     design = _read_intervals(queue, points)
     demand, valid = _demand(queue, design)
     laws = [(rows & valid, patiences) for rows, patiences in by_patience(queue, design)]
+    if targets.are_of_the_line:
+        _check_line(task, demand.rows(valid), has_law=any(patiences for _, patiences in laws))
     if carry_over:
         if any(patiences for _, patiences in laws):
             raise ValueError(
@@ -116,7 +139,7 @@ def staff(
     plan["error"].attrs["long_name"] = "estimated relative error of the service level and the occupancy"
     if REASON in design.table:
         plan[REASON].values[staffed.status == Status.OK] = ""
-    if not (demand.target_wait.any() or demand.waiting_room.max() == 0):
+    if task.targets.service_level and not (demand.target_wait.any() or demand.waiting_room.max() == 0):
         logging.getLogger("qjax").warning("target_wait is 0, so only those who do not wait at all count as in time.")
     report(count_statuses(plan["status"]))
     return plan.assign_attrs(task.numbers() | _times_in(plan, timing))
@@ -132,6 +155,14 @@ def read_shrinkage(value: object) -> float:
 
 def read_occupancy(value: object) -> float:
     return _one_share("max_occupancy", OCCUPANCY, value)
+
+
+def read_abandon(value: object) -> float:
+    return _one_share("max_abandon", LEVEL, value)
+
+
+def read_mean_wait(value: object) -> float:
+    return _one_number("max_mean_wait", POSITIVE, value)
 
 
 def _one_share(name: str, kind: Kind, value: object) -> float:
@@ -160,15 +191,19 @@ class _Staffing(Task):
         raise TypeError("a plan is made for all its intervals together, not tile by tile")
 
     def variables(self, queue: Model) -> dict[str, Variable]:
-        return {name: Variable(x) for name, x in _MEANINGS.items() if name != "scheduled" or self.shrinkage is not None}
+        needs = {"scheduled": "shrinkage", "mean_wait": "max_mean_wait", "prob_abandon": "max_abandon"}
+        return {
+            name: Variable(x) for name, x in _MEANINGS.items() if name not in needs or needs[name] in self.numbers()
+        }
 
     def attrs(self, queue: Model) -> dict[str, str]:
         return {"method": "carry-over" if self.carry_over else "steady state"}
 
     def numbers(self) -> dict[str, object]:
-        level, cap = self.targets
-        given = {"target_level": level, "interval": self.interval, "shrinkage": self.shrinkage}
-        given["max_occupancy"] = cap if cap < 1 else None
+        given = {"target_level": self.targets.service_level or None, "interval": self.interval}
+        given["shrinkage"] = self.shrinkage
+        given |= {name: x for name, x in self.targets._asdict().items() if x != getattr(Targets(), name)}
+        given.pop("service_level", None)
         return {name: value for name, value in given.items() if value is not None}
 
     def results(self, demand: Demand, staffed: Staffed) -> dict[str, np.ndarray]:
@@ -179,6 +214,22 @@ class _Staffing(Task):
             found = staffed._asdict() | {"scheduled": scheduled, "offered_load": demand.load}
         found = found if ok.all() else {name: np.where(ok, x, np.nan) for name, x in found.items()}
         return found | {"status": staffed.status.astype(np.int8)}
+
+
+def _check_line(task: _Staffing, demand: Demand, has_law: bool) -> None:
+    """That a target on the wait, or on those who give up, means what it seems to."""
+    if task.carry_over:
+        raise ValueError("carry-over takes only a service level as its target, not a mean wait or a share who give up")
+    if task.targets.max_abandon < math.inf and len(demand.load) and not (has_law or demand.impatience_rate.any()):
+        raise ValueError(
+            "max_abandon needs customers who give up; give an impatience_rate or a law of patience "
+            "(on the command line, as in patience=2min)"
+        )
+    if not task.targets.service_level and np.isfinite([demand.capacity, demand.waiting_room]).any():
+        raise ValueError(
+            "those who find the line full neither wait nor give up, so turning most of them away would meet the "
+            "target; give a service level too, which counts them as misses"
+        )
 
 
 def _read_intervals(queue: Model, points: object) -> Design:
@@ -224,7 +275,7 @@ def _each_alone(
     """The `laws` of patience each have the valid intervals in which they hold."""
     size, idle = len(demand.arrival_rate), demand.arrival_rate == 0
     status = np.where(idle, Status.OK, Status.INVALID)
-    staffed = Staffed(np.zeros(size, int), np.ones(size), np.zeros(size), status, np.zeros(size))
+    staffed = Staffed(np.zeros(size, int), np.ones(size), np.zeros(size), status, *np.zeros((3, size)))
     with np.errstate(over="ignore"), jax.core.eval_context():  # the numbers are plain, even under a caller's jit
         for rows, patiences in laws:
             busy = rows & ~idle & (patiences is None or demand.impatience_rate == 0)

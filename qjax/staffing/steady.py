@@ -1,5 +1,6 @@
 """The fewest servers for each of many intervals, each taken to be in its steady state."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -51,25 +52,43 @@ class Demand(NamedTuple):
 
 
 class Targets(NamedTuple):
-    """What each interval must reach."""
+    """What each interval must reach. The defaults ask for nothing."""
 
-    service_level: float
+    service_level: float = 0
     max_occupancy: float = 1
+    max_mean_wait: float = math.inf
+    max_abandon: float = math.inf
 
-    def met_by(self, service_level: Floats | float, occupancy: Floats | float) -> Flags:
+    @property
+    def are_of_the_line(self) -> bool:
+        """Whether they need the mean wait or the share who give up, which only the model gives."""
+        return min(self.max_mean_wait, self.max_abandon) < math.inf
+
+    def met_by(
+        self,
+        service_level: Floats | float,
+        occupancy: Floats | float,
+        mean_wait: Floats | float = 0,
+        prob_abandon: Floats | float = 0,
+    ) -> Flags:
         """17 erlangs on 20 servers meet a cap of 85%, though the occupancy may come out a little more."""
-        within_cap = np.less_equal(occupancy, self.max_occupancy * (1 + CAP_ROUNDING)) | (self.max_occupancy == 1)
-        return np.greater_equal(service_level, self.service_level) & within_cap
+        met = np.less_equal(occupancy, self.max_occupancy * (1 + CAP_ROUNDING)) | (self.max_occupancy == 1)
+        if self.are_of_the_line:
+            met = met & np.less_equal(mean_wait, self.max_mean_wait * (1 + CAP_ROUNDING))
+            met = met & np.less_equal(prob_abandon, self.max_abandon * (1 + CAP_ROUNDING))
+        return np.greater_equal(service_level, self.service_level) & met
 
 
 class Staffed(NamedTuple):
-    """The plan for each interval."""
+    """The plan for each interval. The last two are found only if a target needs them."""
 
     servers: Integers
     service_level: Floats
     occupancy: Floats
     status: Integers
     error: Floats
+    mean_wait: Floats
+    prob_abandon: Floats
 
 
 def fewest(
@@ -97,30 +116,32 @@ def fewest(
 def staff_steadily(demand: Demand, patiences: Patiences | None, targets: Targets, engine: Engine) -> Staffed:
     """For intervals that all have arrivals, and parameters in range. The first guess ignores any law of patience."""
     target = targets.service_level
-    load, high = np.minimum(demand.load, MOST_SERVERS / target + 1), demand.most_servers
+    load, high = np.minimum(demand.load, MOST_SERVERS / target + 1 if target else 2.0**53), demand.most_servers
     patient = (demand.impatience_rate == 0) & np.isinf(demand.places(high))
     least = np.maximum(np.floor(load * target), 1).astype(int)
     low = np.where(patient, np.floor(load) + 1, least).astype(int)
-    level, occupancy, error = np.full((3, len(load)), np.nan)
+    level, occupancy, error, mean_wait, prob_abandon = reached = np.full((5, len(load)), np.nan)
     failed = np.zeros(len(load), bool)
 
     def roughly_meets(rows: Integers, servers: Integers) -> Flags:
         return targets.met_by(*_by_integrals(demand.rows(rows), servers, ROUGH_NODES))
 
     def meets(rows: Integers, servers: Integers) -> Flags:
-        if patiences is None:
+        if patiences is None and not targets.are_of_the_line:
             found = _levels(demand.rows(rows), servers, engine)
         else:
-            found = _by_the_model(demand.rows(rows), servers, engine, patiences.rows(rows).prepared())
-        met = targets.met_by(found[0], found[1])
-        level[rows[met]], occupancy[rows[met]], error[rows[met]] = found[:, met]  # the last to meet it is the least
+            found = _by_the_model(demand.rows(rows), servers, engine, patiences and patiences.rows(rows).prepared())
+        met = targets.met_by(*found[:2], *found[3:])
+        reached[: len(found), rows[met]] = found[:, met]  # the last to meet it is the least
         failed[rows] |= np.isnan(found[0])
         return met
 
     guess = fewest(roughly_meets, load.astype(int) + 1, low, high, np.sqrt(load).astype(int) + 1)
+    if targets.are_of_the_line:  # the rough search knows nothing of those
+        guess = np.maximum(guess, load.astype(int) + 1)
     servers = fewest(meets, guess, low if patiences is None else least, high)
     status = np.select([failed, servers > high], [Status.NOT_CONVERGED, Status.INFEASIBLE], Status.OK)
-    return Staffed(servers, level, occupancy, status, error)
+    return Staffed(servers, level, occupancy, status, error, mean_wait, prob_abandon)
 
 
 def _by_integrals(demand: Demand, servers: Integers, nodes: int) -> Floats:
@@ -142,11 +163,12 @@ def _levels(demand: Demand, servers: Integers, engine: Engine) -> Floats:
     limited, tol = (places > 0) & np.isfinite(places), tolerance(None)
     abrupt = demand.impatience_rate > MOST_IMPATIENCE * servers * demand.service_rate
     if (left := ~(found[2] <= tol) | limited | abrupt).any():
-        found[:, left] = _by_the_model(demand.rows(left), servers[left], engine)
+        found[:, left] = _by_the_model(demand.rows(left), servers[left], engine)[:3]
     return found
 
 
 def _by_the_model(demand: Demand, servers: Integers, engine: Engine, patience: TimeLaw | None = None) -> Floats:
+    """As `_levels`, and then the mean wait and the share who give up."""
     tol = tolerance(None)
     reals = {name: x.astype(tol.dtype) for name, x in demand._asdict().items() if name.endswith(("rate", "wait"))}
     counts: dict[str, Any] = {"servers": servers, "waiting_room": demand.places(servers)}
@@ -160,8 +182,9 @@ class _Recursion:
     """The work of `_by_the_model` on a tile of MultiServer."""
 
     def __call__(self, tile: Any, tol: Scalar) -> tuple[list[Array], None]:
-        solution = solve_tile(tile, tol, "recursion", ("service_level", "utilization"))
-        return [solution.service_level, solution.utilization, solution.error], None
+        solution = solve_tile(tile, tol, "recursion", ("service_level", "utilization", "mean_wait", "abandon_rate"))
+        prob_abandon = solution.abandon_rate / tile.arrival_rate
+        return [solution.service_level, solution.utilization, solution.error, solution.mean_wait, prob_abandon], None
 
     def compile_seconds(self, model: Any) -> float:
         return model._compile_seconds("recursion")

@@ -11,12 +11,13 @@ from qjax.core.distributions.arrivals import MAP
 from qjax.core.distributions.times import PhaseType
 from qjax.fitting.fit import Fit, fit_arrivals, fit_time
 from qjax.fitting.observations import spread_ties
+from qjax.fitting.pauses import pauses
 from qjax.fitting.replay import Replay
 from qjax.fitting.steadiness import changing_rate
 from qjax.io.errors import at, tell
 from qjax.io.read.request_log import RequestLog
-from qjax.io.read.units import Unit
-from qjax.models.phase_type_queue.queue import require_room
+from qjax.io.read.units import Unit, seconds_in
+from qjax.models.phase_type_queue.queue import PhaseTypeQueue, require_room
 
 # The phases of the arrivals and of the service, from the best fit to the smallest queue.
 CHOICES = (3, 5), (3, 4), (3, 3), (2, 3), (3, 2), (2, 2), (1, 2), (2, 1), (1, 1)
@@ -26,6 +27,10 @@ SLOWDOWN = 1.1  # of a p99 by waiting; the servers that are tried go on until a 
 MOST_TRIED = 12  # numbers of servers
 COARSE_TICK = 2  # mean services; a burst within a shorter tick hardly lengthens the line
 NOTABLE_BIAS = 1.05  # of the mean service, by spreading its zeros
+MOST_CHECKED = 3  # numbers of servers at which a spec is solved, unless it has few phases
+FEW_PHASES = 100
+NOTABLE_RATIO = 1.25  # of a spec's p99 to the replay's, or the other way round
+STANDARD_ERRORS = 3  # of the replay's, by which they must differ too
 MEASURES = "utilization", "prob_wait", "mean_wait", "mean_sojourn", "sojourn_p99"
 
 
@@ -34,6 +39,8 @@ class FittedQueue(NamedTuple):
     service: Fit
     rate: float  # as counted, which a process with long bursts may miss by a little
     replayed: dict[int, float]  # for each number of servers to try, the p99 of a sojourn when the log is replayed
+    solved: dict[int, float]  # for some or all of them, that of the fitted queue
+    replay: Replay
 
 
 def fit_queue(
@@ -58,15 +65,35 @@ def fit_queue(
         arrivals = poisson
     with at("durations"):
         service = fit_time(durations, phases[1])
-    return FittedQueue(arrivals, service, rate, {count: replay.sojourn_p99(count) for count in tried})
+    replayed = {count: replay.sojourn_p99(count) for count in tried}
+    return FittedQueue(arrivals, service, rate, replayed, _solved(arrivals, service, rate, tried), replay)
+
+
+def _solved(arrivals: Fit, service: Fit, rate: float, tried: list[int]) -> dict[int, float]:
+    """The p99 of a sojourn that the spec gives, or NaN."""
+    process, law = arrivals.law, service.law
+    assert isinstance(process, MAP) and isinstance(law, PhaseType)
+    if len(process.d0) * math.comb(tried[-1] + len(law.initial) - 1, tried[-1]) > FEW_PHASES:
+        tried = sorted({tried[round(n)] for n in np.linspace(0, len(tried) - 1, MOST_CHECKED).tolist()})
+    queues = {count: PhaseTypeQueue(MAP(process.d0, process.d1, rate=rate), law, count) for count in tried}
+    return {count: float(queue.sojourn().quantile(0.99)) for count, queue in queues.items()}
 
 
 def reasons_for_doubt(log: RequestLog, fitted: FittedQueue) -> Iterator[str]:
     """What in a log may make its fitted queue misleading."""
-    if rates := changing_rate(fitted.arrivals.samples):
+    gaps, per = np.diff(log.arrivals), log.unit or "unit of time"
+    if (idle := pauses(gaps, float(3600 / seconds_in(log.unit)) if log.unit else math.inf)).size:
+        rate = (len(gaps) - len(idle)) / (gaps.sum() - idle.sum() or math.nan)
+        yield (
+            f"the log looks like {len(idle) + 1:,} runs: the longest pause is {idle.max():.4g} "
+            f"({Unit('time', log.unit) if log.unit else 'in its own unit'}), and pauses take {idle.sum() / gaps.sum():.0%} "
+            f"of it. They count as time with no arrivals. Within the runs, {rate:.4g} arrivals per {per} would occupy "
+            f"{rate * log.durations.mean():.4g} servers. Fit one run: cut the file, or choose its rows with --where."
+        )
+    elif rates := changing_rate(fitted.arrivals.samples):
         yield (
             f"the rate of arrivals changes over the log, from about {rates[0]:.3g} to {rates[1]:.3g} per "
-            f"{log.unit or 'unit of time'}. If those are bursts, the log holds too few of them; fit a longer one. "
+            f"{per}. If those are bursts, the log holds too few of them; fit a longer one. "
             "If not, no steady state describes it; fit the busiest stretch, or give arrivals.rate a schedule."
         )
     if log.tick > COARSE_TICK * log.durations.mean():
@@ -79,6 +106,22 @@ def reasons_for_doubt(log: RequestLog, fitted: FittedQueue) -> Iterator[str]:
             f"{np.mean(log.durations == 0):.0%} of the durations are 0, and giving them a length adds {bias - 1:.0%} "
             "to the load; measure them with a finer clock."
         )
+    yield from _disagreement(fitted)
+
+
+def _disagreement(fitted: FittedQueue) -> Iterator[str]:
+    """At the most servers with which the spec and the replay differ by more than the log's noise."""
+    for servers, solved in reversed(fitted.solved.items()):
+        replayed = fitted.replayed[servers]
+        apart = abs(math.log(solved / replayed)) if solved > 0 < replayed else 0
+        if apart > math.log(NOTABLE_RATIO) and apart > STANDARD_ERRORS * fitted.replay.noise(servers):
+            yield (
+                f"with {servers:,} servers the spec's p99 is {solved:.4g}, and the replay of the log gives "
+                f"{replayed:.4g}, which is further off than the log's noise explains. The spec may ask for too "
+                f"{'many' if solved > replayed else 'few'} servers; go by the replay, or fit a longer or steadier log, "
+                "or try more --arrival-phases and --service-phases."
+            )
+            return
 
 
 def _servers_to_try(offered: float, enough: int) -> list[int]:

@@ -44,6 +44,7 @@ _KEYS = {
     "columns": Key('columns = { Anrufe = "calls" }', (dict,)),
     "sheet": Key('sheet = "Weekday"', (str,)),
     "decimal": Key('decimal = "."', (str,)),
+    "where": Key('where = { Queue = "Sales" }', (dict, str, list)),
     "times": Key("times = [0, 1, 2] or times = { start = 0, stop = 8, num = 97 }", (list, dict)),
     "start": Key('start = 12, start = [12, "on"] or start = "steady"', (int, list, dict, str)),
     "schedule": Key("a table headed [schedule]", (dict,)),
@@ -52,7 +53,7 @@ _KEYS = {
     "sample": Key("a table headed [sample]", (dict,)),
     "minimize": Key("a table headed [minimize]", (dict,)),
 }
-_OF_A_TABLE = "interval", "columns", "sheet", "decimal"
+_OF_A_TABLE = "interval", "columns", "sheet", "decimal", "where"
 _IN_TIME = "times", "start", "schedule"
 _MISPLACED = _KEYS.keys() - {*_OF_A_TABLE, *_IN_TIME}  # inside a table; a model may have a parameter of such a name
 _DESIGNS = {"grid": "[grid]", "sample": "[sample]", "points": "table of points"}
@@ -83,7 +84,11 @@ def _check_layout(table: dict[str, Any]) -> None:
         raise ValueError("constants belong to the cost; head their table [minimize.constants]")
     check_keys(table, _KEYS)
     for key, value in table.items():
-        if isinstance(value, dict) and key != "columns" and (strays := [x for x in value if x in _MISPLACED]):
+        if (
+            isinstance(value, dict)
+            and key not in ("columns", "where")
+            and (strays := [x for x in value if x in _MISPLACED])
+        ):
             raise ValueError(f"{strays[0]} is inside [{key}]; move it above the first table")
     if "model" not in table:
         raise ValueError(f'model is missing; add model = "NAME" at the top, with one of: {", ".join(BUILT_IN)}')

@@ -6,35 +6,39 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qjax.backend.shapes import Floats
 from qjax.core.kinds import Choice, Count, Interval
-from qjax.io.errors import InputError, brief
-from qjax.io.read.headers import Field, plain_name
-from qjax.io.read.meanings import NO_PARAMETER, how_to_map, name_for
-from qjax.io.read.numerals import ClockForm, HoursAndMinutes, Notation, Quantity, Stored, TwoWaysError
+from qjax.io.errors import InputError, brief, doubt
+from qjax.io.read.headers import Field
+from qjax.io.read.headings import heading, plain_name
+from qjax.io.read.meanings import NO_PARAMETER, name_for
+from qjax.io.read.numerals import ClockForm, HoursAndMinutes, Notation, Quantity, Stored, TwoWaysError, first_two_ways
+from qjax.io.read.options import how_to_map
 from qjax.io.read.sheets import Sheet
 from qjax.io.read.text import parse_value
-from qjax.io.read.units import Unit, seconds_in
+from qjax.io.read.units import Unit
 from qjax.io.read.values import LARGEST_EXACT, NO_VALUE, read_value, reciprocals
 
 CELLS_AT_ONCE = 256  # one odd cell sends only so many down the slow path
 _UNLIMITED = "inf", "∞", "infinite", "infinity", "unlimited"
-_OF_A_CALL = re.compile(r"aht|handle|answer|call", re.IGNORECASE)  # a header of times that never run to hours
 
 
 @dataclass
-class ParameterColumn:
-    """Reads the column that gives a parameter.
+class Column:
+    """Reads the column that gives a parameter, or a log's times.
 
     Attributes:
         faults: why a row has no usable value, by its index.
         remarks: how cells were read, where that is not plain to see.
+        first_bare: the index of the first number for which neither its cell nor the header has a unit.
     """
 
+    path: Path
     sheet: Sheet
     position: int
     gives: Field
@@ -42,17 +46,18 @@ class ParameterColumn:
     time_unit: str | None
     faults: dict[int, str] = field(default_factory=dict)
     remarks: dict[str, str] = field(default_factory=dict)
+    first_bare: int | None = None
 
     @property
     def cells(self) -> list[str]:
         return self.sheet.columns[self.position]
 
-    def read(self) -> NDArray[np.generic]:
+    def read(self, added: Floats | float = 0) -> NDArray[np.generic]:
         """The values. One at fault is NaN, out of range or mere text, so that a sweep finds it `INVALID`."""
         kind = self.gives.kind
         if not isinstance(kind, Interval | Count):
             return self._settings()
-        numbers = self._numbers()
+        numbers = self.numbers() + added
         values = reciprocals(numbers) if self.gives.reciprocal else numbers
         with np.errstate(invalid="ignore"):
             allowed = kind.holds(values) | ((values == np.inf) & self.gives.optional & isinstance(kind, Count))
@@ -64,20 +69,18 @@ class ParameterColumn:
         whole = isinstance(kind, Count) and allowed.all() and values.max() < LARGEST_EXACT
         return values.astype(int) if whole else values
 
-    def _numbers(self) -> Floats:
+    def numbers(self) -> Floats:
+        """In the time unit, and NaN where a cell has none."""
         try:
             factor = self.gives.unit.factor(self.time_unit) if self.gives.unit else Fraction(1)
         except ValueError as error:
             raise InputError(f"{self.sheet.place(self.position)}: {error}") from error
-        if (doubtful := self.notation.first_in_doubt(self.cells)) is not None:
-            self.remarks["mark"] = (
-                f"the text {brief(self.cells[doubtful].strip())} in row {self.sheet.rows[doubtful]} is read with a "
-                "decimal point; if the point groups thousands, give --decimal , (in a spec or in Python, decimal)"
-            )
+        self._settle_mark()
         numbers, seen = np.empty(len(self.cells)), dict[tuple[type, str], float]()
         for start in range(0, len(numbers), CELLS_AT_ONCE):
             cells = self.cells[start : start + CELLS_AT_ONCE]
             if (plain := self.notation.plain(cells)) is not None:
+                self._note_bare(start)
                 with np.errstate(over="ignore"):
                     numbers[start : start + len(cells)] = plain * factor.numerator / factor.denominator
                 continue
@@ -86,6 +89,30 @@ class ParameterColumn:
                     seen[key] = self._number(index, factor)
                 numbers[index] = seen[key]
         return numbers
+
+    def _note_bare(self, index: int) -> None:
+        if self.first_bare is None and not self.gives.unit:
+            self.first_bare = index
+
+    def _settle_mark(self) -> None:
+        """Beside 960, a count of 1.042 is a thousand and 42. Any other number may be either."""
+        if self.notation.declared or not (found := first_two_ways(self.cells)):
+            return
+        index, mark, beside_hundreds = found
+        cell, assumed = self.cells[index], self.notation.assumed
+        is_count, is_typed = self.gives.path == "arrival_rate" and self.gives.unit, not isinstance(cell, Stored)
+        in_workbook = self.sheet.delimiter is None
+        if is_typed and assumed and beside_hundreds and (is_count or mark == ","):
+            self.notation = self.notation.with_thousands(mark)
+        elif (self.notation.decimal.get(mark) or not is_typed) and (
+            beside_hundreds or (is_typed and assumed and (is_count or in_workbook))
+        ):
+            remedy = f"add --decimal {'.,'.replace(mark, '')}" if is_typed else "correct the cells"
+            doubt(
+                f"{self.sheet.column_in(self.path, self.position)}: {brief(cell.strip())} in row "
+                f"{self.sheet.rows[index]} is read with a decimal {'point' if mark == '.' else 'comma'}; if it is "
+                f"{cell.strip().replace(mark, '')}, {remedy}"
+            )
 
     def _number(self, index: int, factor: Fraction) -> float:
         cell = self.cells[index]
@@ -97,6 +124,7 @@ class ParameterColumn:
                 return math.nan
             self._remark_on(index, quantity)
             if quantity.unit is None:
+                self._note_bare(index)
                 return float(quantity.number) * factor.numerator / factor.denominator
             return float(quantity.number * self.gives.factor_for(quantity.unit, self.time_unit))
         except OverflowError:
@@ -117,21 +145,19 @@ class ParameterColumn:
         cell, unit = self.cells[index], self.gives.unit
         if self.gives.clock or self.gives.dimension != "time" or ":" not in cell:
             return self.gives.clock
-        in_hours = unit is not None and seconds_in(unit.name) >= seconds_in("hour")
-        header = self.sheet.headers[self.position]
-        of_a_call = _OF_A_CALL.search(header) is not None
+        said = heading(self.sheet.headers[self.position])
+        form = said.two_parts(unit)
         if isinstance(cell, HoursAndMinutes):
-            if (unit or of_a_call or "handling" in header.lower()) and not (in_hours or self._has_seconds):
+            if (unit or form or said.is_of_handling) and not (form == "hh:mm" or self._has_seconds):
                 raise TwoWaysError(
                     "the workbook holds hours and minutes, as it would if minutes and seconds were typed; "
                     "give the cells the format h:mm:ss if they are right"
                 )
             self.remarks.setdefault("clock", "its times are hours and minutes")
-        elif cell.count(":") == 1 and (of_a_call or in_hours):
-            self.remarks.setdefault(
-                "clock", f"its times are {'hours and minutes' if in_hours else 'minutes and seconds'}"
-            )
-            return "hh:mm" if in_hours else "mm:ss"
+        elif cell.count(":") == 1 and form:
+            parts = "hours and minutes" if form == "hh:mm" else "minutes and seconds"
+            self.remarks.setdefault("clock", f"its times are {parts}")
+            return form
         return None
 
     @functools.cached_property

@@ -8,20 +8,22 @@ from dataclasses import replace
 from pathlib import Path
 
 from qjax.io.errors import brief, tell
-from qjax.io.read.sheets import Sheet, letters
-from qjax.io.read.timetable import holds_times, is_date, is_time_of_day
+from qjax.io.read.sheets import Sheet
+from qjax.io.read.stamps import WEEKDAY, read_stamp
+from qjax.io.read.timetable import holds_times
 from qjax.io.read.totals import is_summary, is_total, leaving_out, without_totals
 
 COUNTS = "Arrivals"  # the header of the stacked cells
 
-_WEEKDAY = re.compile(
-    r"(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:days?)?\.?(?:,? \d[\d./-]*(?: [a-z]{3,9})?)?",
-    re.IGNORECASE,
-)
+_WEEKDAY = re.compile(rf"{WEEKDAY}(?:,? \d[\d./-]*(?: [a-z]{{3,9}})?)?", re.IGNORECASE)
 
 
 def is_day(text: str) -> bool:
-    return _WEEKDAY.fullmatch(text.strip()) is not None or is_date(text)
+    return bool(_WEEKDAY.fullmatch(text.strip()) or ((stamp := read_stamp(text)) and stamp.is_date))
+
+
+def is_time_of_day(text: str) -> bool:
+    return (stamp := read_stamp(text)) is not None and not stamp.date
 
 
 def heads_counts(header: str) -> bool:
@@ -45,7 +47,7 @@ def stacked(path: Path, sheet: Sheet, decimal: str | None) -> Sheet:
     tell(f"{path}: the columns {first!r} to {last!r} are taken as counts of arrivals, and stacked as {COUNTS!r}.")
     sums = [n for n, header in enumerate(sheet.headers) if is_total(header)]
     for n in sums:
-        tell(f"{path}, column {letters(n)} ({sheet.headers[n]!r}): left out, as a total.")
+        tell(f"{sheet.column_in(path, n)}: left out, as a total.")
     sheet = without_totals(path, sheet, across + sums, across[0], decimal, is_forecast=True)
 
     if is_day(first):

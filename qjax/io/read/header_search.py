@@ -7,13 +7,14 @@ from pathlib import Path
 
 from qjax.io.errors import InputError, holding_notes
 from qjax.io.read.crosstab import COUNTS, heads_counts, is_crosstab, is_day
-from qjax.io.read.meanings import NAMED, Meanings, how_to_map
-from qjax.io.read.sheets import NoHeaderError, Sheet, listed, read_file, read_sheet
+from qjax.io.read.meanings import NAMED, Meanings
+from qjax.io.read.options import how_to_map
+from qjax.io.read.sheets import NoHeaderError, Sheet, listed, read_sheet
 
 
-def find_sheet(path: Path, meanings: Meanings) -> Sheet:
+def find_sheet(path: Path, data: bytes, meanings: Meanings) -> Sheet:
     """The trade's words help to find the header only if parameters' own names do not."""
-    data, title = read_file(path), meanings.options.sheet
+    title = meanings.options.sheet
     strictly, loosely = (functools.cache(functools.partial(meanings.score, loosely=x)) for x in (False, True))
     with _attempt():
         sheet = read_sheet(path, data, strictly, title)

@@ -13,16 +13,14 @@ from qjax.core.distributions.times import LawOfTimes
 from qjax.core.kinds import Interval, Kind
 from qjax.core.late_parameters import unused_names
 from qjax.core.model import Model
+from qjax.io.read.headings import FULL_WIDTH, LONGEST_HEADER, WORD, plain_name
 from qjax.io.read.numerals import ClockForm
 from qjax.io.read.units import PER_INTERVAL, Dimension, Unit, find_simple_unit
 from qjax.io.read.values import laws_of, mean_times
 from qjax.models.multi_server.queue import MultiServer
 
-LONGEST_HEADER = 120  # characters; a longer one names no parameter
 NEAR = 0.8  # the likeness, by difflib's measure, at which a header may be a slip for a parameter's name
 
-_WORD = re.compile(r"[^\W_]+")
-FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}  # as East Asian keyboards type them
 _CLOCK = re.compile(r"\W*(hh?:mm:ss)\W*", re.IGNORECASE)
 
 
@@ -160,7 +158,7 @@ class Vocabulary:
         """Each parameter whose name the header begins with, the longest name first, and the rest of the header."""
         if len(header) > LONGEST_HEADER:
             return
-        for word in reversed(words_of(header)):
+        for word in reversed([*WORD.finditer(header)]):
             name = header[: word.end()]
             if not re.search(r"[/%]", name) and (field := self.named(name)):
                 yield field, header[word.end() :]
@@ -197,15 +195,6 @@ def _other_names(field: Field) -> list[str]:
     if field.path.endswith("_prob"):
         return [f"{field.path}ability"]
     return [f"{mean} {field.path}" for mean in ("mean", "average", "avg")] if field.dimension else []
-
-
-def words_of(text: str) -> list[re.Match[str]]:
-    return list(_WORD.finditer(text))
-
-
-def plain_name(text: str) -> str:
-    """Only the letters and digits, in one case and one form."""
-    return "".join(_WORD.findall(unicodedata.normalize("NFKC", text).casefold()))
 
 
 def _spelt_out(symbol: str) -> str:

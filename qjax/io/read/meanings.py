@@ -3,16 +3,19 @@
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from pathlib import Path
 
 from qjax.core.kinds import Count, Interval
 from qjax.core.names import unknown
 from qjax.io.errors import at, brief, tell
-from qjax.io.read.headers import Field, Vocabulary, plain_name, words_of
-from qjax.io.read.numerals import find_clock
-from qjax.io.read.options import TableOptions
-from qjax.io.read.sheets import Sheet, letters, listed
-from qjax.io.read.trade_words import TradeWords
+from qjax.io.read.headers import Field, Vocabulary
+from qjax.io.read.headings import heading, plain_name
+from qjax.io.read.numerals import Unsaved
+from qjax.io.read.options import TableOptions, how_to_map
+from qjax.io.read.sheets import Sheet, listed
+from qjax.io.read.trade_words import TradeWords, is_last_resort
 from qjax.io.read.units import PER_INTERVAL, find_unit
+from qjax.io.read.workbooks import letters
 
 Fields = dict[int, Field]  # by the position of the column
 
@@ -20,10 +23,6 @@ NAMED = 2  # the score of a header that names a parameter; a near miss has 1
 NO_PARAMETER = "note"  # the name that has a column carried through
 
 _LIKE_A_UNIT = re.compile(r"(?!\W*n/a\W*$)[^\d#].*(/|\bper\b).*|per .*|[(\[].*[)\]]", re.IGNORECASE)
-
-
-def how_to_map(header: str, name: str) -> str:
-    return f'--column "{header}={name}" (in a spec or in Python, columns)'
 
 
 class Meanings:
@@ -54,7 +53,8 @@ class Meanings:
                 if found is None or (position not in mapped and found.path in chosen):
                     continue
                 for other, taken in fields.items():
-                    if _overlap(found.path, taken.path):
+                    are_parts = found.reciprocal and taken.reciprocal and position in mapped  # of one time
+                    if _overlap(found.path, taken.path) and not are_parts:
                         raise ValueError(
                             f"column {letters(other)} ({sheet.headers[other]!r}) gives {taken.path} too; remove one, "
                             f"or add {how_to_map(header, NO_PARAMETER)}"
@@ -71,8 +71,9 @@ class Meanings:
     def chosen(self, sheet: Sheet, stated: Fields, implied: Fields, given: Collection[str]) -> Fields:
         """The stated columns, and the implied ones whose parameters have no other source."""
         fields, sources = dict(stated), {*given, *(field.path for field in stated.values())}
+        surer = {field.path for n, field in implied.items() if not is_last_resort(sheet.headers[n])}
         for position, field in implied.items():
-            if _has_source(field.path, sources):
+            if _has_source(field.path, sources) or (field.path in surer and is_last_resort(sheet.headers[position])):
                 continue
             if rivals := [n for n, other in fields.items() if other.path == field.path]:
                 first, name = sheet.headers[rivals[0]], name_for(fields[rivals[0]])
@@ -93,9 +94,11 @@ class Meanings:
         skipped = {*skipped, *fields, *self._mapped_in(sheet)}
         for position, header in enumerate(sheet.headers):
             if position not in skipped and (meant := self.vocabulary.near_miss(header, taken)):
-                timed = meant.endswith("_rate") and re.search(r"time|handl|\((s|sec|min)", header, re.IGNORECASE)
-                name = name_for(replace(self.vocabulary.fields[meant], reciprocal=bool(timed)))
+                timed = meant.endswith("_rate") and _is_of_a_time(header)
+                name = name_for(replace(self.vocabulary.fields[meant], reciprocal=timed))
                 mapping = how_to_map(header, name) + (" if it is a mean for one customer" if timed else "")
+                if name == "arrival_rate" and sought:
+                    mapping = f"{how_to_map(header, 'calls')} if it has a count for each interval"
                 return (
                     f"{sheet.place(position)}: is this {meant}? If so, call it that, with any unit as in (per hour) or "
                     f"(min), or add {mapping}; if not, call it 'note: {header}'. "
@@ -134,13 +137,8 @@ class Meanings:
     def _mapped_in(self, sheet: Sheet) -> dict[int, Field | None]:
         mapped = {}
         for header, name in self.options.columns.items():
-            exact = [n for n, text in enumerate(sheet.headers) if text == " ".join(header.split())]
-            alike = [n for n, text in enumerate(sheet.headers) if plain_name(text) == plain_name(header) != ""]
-            if len(positions := exact or alike) != 1:
-                fault = f"{len(positions)} columns are" if positions else "no column is"
-                raise ValueError(f"{fault} headed {brief(header)}; the headers are {listed(sheet.headers)}")
-            with at(sheet.place(positions[0])):
-                mapped[positions[0]] = self._field_named(name, sheet.headers[positions[0]])
+            with at(sheet.place(position := sheet.position_of(header))):
+                mapped[position] = self._field_named(name, sheet.headers[position])
         return mapped
 
     def _field_named(self, name: str, header: str) -> Field | None:
@@ -155,11 +153,10 @@ class Meanings:
         own = self.trade.field(header)
         if own and (own.path, own.reciprocal) == (field.path, field.reciprocal) and (own.unit or own.clock):
             return own
-        for tail in (header[word.end() :] for word in words_of(header)):
-            if (unit := find_unit(tail)) or find_clock(tail):
-                if unit and not self.trade.stated(field, tail):
-                    field.require_fit(unit)
-                return self.trade.stated(field, tail) or field
+        if (said := heading(header)).tail:
+            if said.unit and not self.trade.stated(field, said.tail):
+                field.require_fit(said.unit)
+            return self.trade.stated(field, said.tail) or field
         if field.dimension == "time" or not field.dimension:
             return field
         if own and own.reciprocal and own.path == field.path:
@@ -177,7 +174,7 @@ def name_for(field: Field) -> str:
     return "calls" if field.unit == PER_INTERVAL and field.path == "arrival_rate" else field.path
 
 
-def tell_unused(place: object, sheet: Sheet, implied: Mapping[int, Field], fields: Fields, remedy: str) -> None:
+def tell_unused(path: Path, sheet: Sheet, implied: Mapping[int, Field], fields: Fields, remedy: str) -> None:
     """Of each column in the trade's words whose parameter has another source. The `remedy` is for one outside."""
     sources = {field.path: position for position, field in fields.items()}
     for position, field in implied.items():
@@ -186,8 +183,12 @@ def tell_unused(place: object, sheet: Sheet, implied: Mapping[int, Field], field
             if field.path in sources:
                 why = f"since column {letters(sources[field.path])} gives that"
             advice = why.format(f"columns={{{header!r}: {name_for(field)!r}}}")
-            column = f"{place}, column {letters(position)} ({header!r})"
-            tell(f"{column}: carried through and not read as {field.path}, {advice}.")
+            tell(f"{sheet.column_in(path, position)}: carried through and not read as {field.path}, {advice}.")
+
+
+def _is_of_a_time(header: str) -> bool:
+    said = heading(header)
+    return said.has(r"\w*times?") or said.is_of_handling or (said.unit is not None and said.unit.dimension == "time")
 
 
 def _overlap(path: str, other: str) -> bool:
@@ -209,4 +210,4 @@ def _is_numeric(field: Field) -> bool:
 
 def _has_numbers(cells: list[str]) -> bool:
     """A column headed `Staff` may as well hold names."""
-    return any(re.match(r"""[\s'="]*[+-]?[.,]?\d""", cell) for cell in cells)
+    return any(isinstance(cell, Unsaved) or re.match(r"""[\s'="]*[+-]?[.,]?\d""", cell) for cell in cells)

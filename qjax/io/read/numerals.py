@@ -58,6 +58,12 @@ class Stored(str):
     """The text of a number that a workbook stores as a number, so its point is a decimal point."""
 
 
+class Unsaved(str):
+    """Stands for a formula that has no saved value, which matters only if its cell is used."""
+
+    complaint: str
+
+
 class Quantity(NamedTuple):
     """An exact number, its unit if the cell gives one, and whether other cells had to settle its decimal mark."""
 
@@ -70,8 +76,8 @@ class Quantity(NamedTuple):
 class Notation:
     """How a file writes numbers: for `.` and `,`, whether in `1.234` it is the decimal mark, if that is known.
 
-    It is `declared` if the user has said so, and then no cell may use the other mark. It is `assumed` for the text in
-    a workbook where no cell shows the mark.
+    It is `declared` if the user has said so, and then no cell may use the other mark. It is `assumed` if no cell shows
+    the mark.
     """
 
     decimal: dict[str, bool]
@@ -88,12 +94,10 @@ class Notation:
         marks = [mark for mark, only in _ONLY_WITH.items() if any(_shows(only, mark, text) for text in texts)]
         if len(marks) == 1:
             return cls({mark: mark == marks[0] for mark in ".,"})
-        return cls({}) if marks or delimiter == ";" else cls({".": True}, assumed=delimiter is None)
+        return cls({}) if marks else cls({} if delimiter == ";" else {".": True}, assumed=True)
 
-    def first_in_doubt(self, cells: Sequence[str]) -> int | None:
-        """The index of a cell such as `1.234`, whose point is only assumed to be decimal."""
-        typed = ((index, cell) for index, cell in enumerate(cells if self.assumed else ()) if type(cell) is str)
-        return next((index for index, cell in typed if _STARTS_EITHER.match(cell.translate(_LOOK_ALIKES))), None)
+    def with_thousands(self, mark: str) -> "Notation":
+        return Notation({other: other != mark for other in ".,"})
 
     def plain(self, cells: Sequence[str]) -> Floats | None:
         """The numbers, many times faster than one by one, if every cell is digits with the file's decimal mark."""
@@ -140,8 +144,8 @@ class Notation:
             if not exponent and either[1] not in self.decimal:
                 raise ValueError(
                     f"it could be {digits.replace(',', '.')} or {digits.replace(either[1], '')}, and the "
-                    f"other cells do not settle it; write it as {digits}0 or {digits.replace(either[1], '')}, "
-                    "or name the decimal mark with --decimal . or --decimal , (in a spec or in Python, decimal)"
+                    f"other cells do not settle it; add --decimal {'.,'.replace(either[1], '')} for the second, or "
+                    f"--decimal {either[1]} for the first (in a spec or in Python, decimal)"
                 )
             settled = not (exponent or self.decimal[either[1]])
             mark = ".,".replace(either[1], "") if settled else either[1]
@@ -153,6 +157,21 @@ class Notation:
         return Quantity(Fraction(sign + plain + exponent), None, settled and not self.declared), text[
             found.end() :
         ].lstrip()
+
+
+def first_two_ways(cells: Sequence[str]) -> tuple[int, str, bool] | None:
+    """If a column may be of whole numbers whose thousands are grouped: the first such as `1.042`, and its mark.
+
+    Last is whether some other cell, such as `960`, is far nearer to a thousand than to one.
+    """
+    first, hundreds = None, False
+    for index, cell in enumerate(cells if re.search(r"\d[.,．，]\d{3}", "\n".join(cells)) else ()):
+        if either := _STARTS_EITHER.match(cell.translate(_LOOK_ALIKES)):
+            first = first or (index, either[1])
+        elif "." in cell or "," in cell:
+            return None
+        hundreds = hundreds or re.fullmatch(r"[1-9]\d\d", cell.strip()) is not None
+    return first and (*first, hundreds)
 
 
 def _shows(only: re.Pattern[str], mark: str, text: str) -> bool:

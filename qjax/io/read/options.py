@@ -22,6 +22,7 @@ class TableOptions:
     columns: Mapping[str, str] = field(default_factory=dict)
     sheet: str | None = None
     decimal: str | None = None
+    where: Mapping[str, list[str]] = field(default_factory=dict)  # for some headers, the values whose rows are kept
     unit_is_assumed: bool = False  # whether the time unit is a default, which the user has not chosen
 
     @classmethod
@@ -32,6 +33,7 @@ class TableOptions:
         columns: object = None,
         sheet: object = None,
         decimal: object = None,
+        where: object = None,
     ) -> "TableOptions":
         unit, columns = read_time_unit(time_unit), {} if columns is None else columns
         if not isinstance(columns, Mapping) or not all(isinstance(x, str) for pair in columns.items() for x in pair):
@@ -40,12 +42,29 @@ class TableOptions:
             raise ValueError(f"sheet must be the name of a sheet, not {brief(sheet)}")
         if not isinstance(decimal, str | None) or decimal not in (None, ".", ","):
             raise ValueError(f'decimal must be "." or ",", not {brief(decimal)}')
-        return cls(unit, None if interval is None else _read_interval(interval, unit), dict(columns), sheet, decimal)
+        length = None if interval is None else _read_interval(interval, unit)
+        return cls(unit, length, dict(columns), sheet, decimal, _read_where(where or {}))
 
 
 def how_to_give(flag: str, value: str) -> str:
     """An option as each way of reading a table spells it."""
     return f'--{flag} {shlex.quote(value)} (in a spec or in Python, {flag} = "{value}")'
+
+
+def how_to_map(header: str, name: str) -> str:
+    return f'--column "{header}={name}"'
+
+
+def _read_where(given: object) -> dict[str, list[str]]:
+    """From a value or a list of them for each header, or from `HEADER=VALUE` or a list of those."""
+    where: dict[str, list[str]] = {}
+    for entry in given.items() if isinstance(given, Mapping) else given if isinstance(given, list) else [given]:
+        pair = entry.split("=", 1) if isinstance(entry, str) else entry
+        if not (isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[0], str) and pair[0].strip()):
+            raise ValueError(f'where gives a header and a value, as in "Queue=Sales"; it cannot be {brief(entry)}')
+        values = pair[1] if isinstance(pair[1], list | tuple | set) else [pair[1]]
+        where.setdefault(pair[0].strip(), []).extend(map(str, values))
+    return where
 
 
 def _read_interval(given: object, time_unit: str | None) -> str:

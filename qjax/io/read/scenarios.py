@@ -4,7 +4,7 @@ import collections
 import datetime
 import os
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,24 +18,24 @@ from qjax.core.model import Model
 from qjax.core.names import ArgumentError
 from qjax.io.errors import at, holding_notes, tell
 from qjax.io.files import local_path
-from qjax.io.read.cells import ParameterColumn, carried
+from qjax.io.read.cells import Column, carried
 from qjax.io.read.crosstab import COUNTS, is_crosstab, stacked
+from qjax.io.read.doubts import Values, doubt_demand, doubt_talk_alone, doubt_total_time
 from qjax.io.read.header_search import find_sheet, with_rows
 from qjax.io.read.headers import Vocabulary
+from qjax.io.read.headings import heading
 from qjax.io.read.meanings import Fields, Meanings, tell_unused
 from qjax.io.read.numerals import Notation
 from qjax.io.read.options import TableOptions, how_to_give
-from qjax.io.read.sheets import Sheet, letters, listed
-from qjax.io.read.timetable import NotATimeError, OutOfOrderError, Timetable, find_timetable
+from qjax.io.read.sheets import Sheet, listed, read_file, rows_where
+from qjax.io.read.timetable import NotATimeError, OutOfOrderError, Timetable, find_timetable, holds_times
 from qjax.io.read.totals import without_totals
 from qjax.io.read.units import PER_INTERVAL, Unit, seconds_in
+from qjax.io.read.workbooks import letters
 from qjax.staffing.timing import TIMING, Timing
 from qjax.sweeping.design import CARRIED, REASON
 
 MOST_FAULTS_TOLD = 5  # enough to show the kind of fault; the results give the rest
-
-_OF_HANDLING = re.compile("aht|handl", re.IGNORECASE)
-_OF_A_STAY = re.compile("los|stay|treatment|consultation", re.IGNORECASE)
 
 # Any other default is a source of its parameter, and comes before a word of the trade.
 _OFF_BY_DEFAULT = {"target_wait", "impatience_rate", "capacity", "waiting_room", "patience"}
@@ -50,8 +50,9 @@ def read_points(
     columns: Mapping[str, str] | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    where: Mapping[str, object] | str | None = None,
 ) -> pd.DataFrame:
-    """A table of scenarios from a CSV, TSV or xlsx file, ready for `sweep(queue, points=...)` or `minimize`.
+    """A table of scenarios from a CSV, TSV, JSON Lines or xlsx file, ready for `sweep(queue, points=...)` or `minimize`.
 
     Args:
         file: a header that names parameters, and a row for each scenario.
@@ -64,6 +65,7 @@ def read_points(
         columns: for any header, the name to read it by, as in `{"Anrufe": "calls", "Dauer": "mean_service_time (s)"}`.
         sheet: the name of the workbook's sheet to read.
         decimal: the decimal mark, "." or ",", where the cells leave it open.
+        where: keeps only the rows with this value, or one of these, under each header, as in `{"Queue": "Sales"}`.
 
     Returns:
         The columns in their order, those of parameters under the parameters' names, and then `reason`, which says why a
@@ -81,9 +83,10 @@ def read_points(
     """
     if not isinstance(model, Model) and not (isinstance(model, type) and issubclass(model, Model)):
         raise ArgumentError(f"give a queue or a model's class, such as qjax.models.MultiServer, not {model!r}")
-    options = TableOptions.checked(time_unit, interval, columns, sheet, decimal)
+    options = TableOptions.checked(time_unit, interval, columns, sheet, decimal, where)
     with at(path := local_path(file).expanduser()), holding_notes():
-        table = UsersTable.read(path, model, options)
+        meanings = Meanings(Vocabulary(model), options)
+        table = UsersTable.of(path, find_sheet(path, read_file(path), meanings), meanings)
         points = table.alone(model)
     unread = [table.sheet.headers[n] for n, field in table.implied.items() if field.path == "arrival_rate"]
     if unread and "arrival_rate" not in points:
@@ -109,21 +112,13 @@ class UsersTable:
     staffing: bool = False
 
     @classmethod
-    def read(
-        cls,
-        path: Path,
-        model: Model | type[Model],
-        options: TableOptions,
-        staffing: bool = False,
-        given: Collection[str] = (),
-    ) -> "UsersTable":
-        meanings = Meanings(Vocabulary(model, given), options)
-        sheet = find_sheet(path, meanings)
+    def of(cls, path: Path, sheet: Sheet, meanings: Meanings, staffing: bool = False) -> "UsersTable":
+        sheet = rows_where(path, sheet, meanings.options.where)
         stated = meanings.stated(sheet)
         implied = meanings.implied(sheet, stated)
         has_arrivals = any(field.path == "arrival_rate" for field in (stated | implied).values())
         if not has_arrivals and (staffing or not stated) and meanings.trade.field(COUNTS) and is_crosstab(sheet):
-            sheet = stacked(path, sheet, options.decimal)
+            sheet = stacked(path, sheet, meanings.options.decimal)
             stated = meanings.stated(sheet)
             implied = meanings.implied(sheet, stated)
         if staffing:
@@ -133,6 +128,10 @@ class UsersTable:
     @property
     def options(self) -> TableOptions:
         return self.meanings.options
+
+    @property
+    def has_arrivals(self) -> bool:
+        return any(field.path == "arrival_rate" for field in (self.stated | self.implied).values())
 
     def beside(self, given: Collection[str], remedy: str = "since that has a value already") -> pd.DataFrame:
         """The points, where the `given` parameters have their values from elsewhere."""
@@ -181,6 +180,7 @@ class UsersTable:
 
     def _points(self, fields: Fields) -> pd.DataFrame:
         sheet, taken = self.sheet, {REASON, *self._sought, *(field.path for field in fields.values())}
+        sheet.require_saved(fields)
         timing, fields = self._with_interval(fields)
         if self.options.unit_is_assumed:
             _require_units(sheet, fields)
@@ -189,14 +189,18 @@ class UsersTable:
         columns: dict[str, NDArray[np.generic]] = {}
         others, plain = dict[int, str](), list[str]()
         faults: dict[int, list[str]] = collections.defaultdict(list)
+        read = {n: Column(self.path, sheet, n, x, notation, self.options.time_unit) for n, x in fields.items()}
         for position, (header, cells) in enumerate(zip(sheet.headers, sheet.columns, strict=True)):
-            if position in fields:
-                column = ParameterColumn(sheet, position, fields[position], notation, self.options.time_unit)
-                columns[fields[position].path] = column.read()
+            if column := read.get(position):
+                first, *parts = (other for other in read.values() if other.gives.path == column.gives.path)
+                if column is first:
+                    columns[column.gives.path] = column.read(sum(part.numbers() for part in parts))
+                else:
+                    column.remarks["part"] = f"it is added to column {letters(first.position)}"
                 for index, fault in column.faults.items():
                     faults[index].append(fault)
                 if remarks := _how_read(header, column):
-                    tell(f"{self.path}, column {letters(position)} ({header!r}): {'; '.join(remarks)}.")
+                    tell(f"{sheet.column_in(self.path, position)}: {'; '.join(remarks)}.")
                 else:
                     plain.append(header)
             elif header or "".join(cells).strip():
@@ -206,6 +210,8 @@ class UsersTable:
             tell(f"{self.path}: read as the parameters that they name: {', '.join(map(repr, plain))}.")
         if nameless := [name for position, name in others.items() if position not in self.implied]:
             tell(f"{self.path}: carried through, since they name no parameter: {', '.join(map(repr, nameless))}.")
+        if self.staffing or timing != Timing():
+            self._doubt(read.values(), columns, [n for n in others if sheet.headers[n] != timing.column])
         if self.staffing and "arrival_rate" in columns:
             faults = {index: found for index, found in faults.items() if columns["arrival_rate"][index] != 0}
 
@@ -214,6 +220,20 @@ class UsersTable:
         if timing != Timing():
             table.attrs[TIMING] = timing
         return table
+
+    def _doubt(self, columns: Iterable[Column], values: Values, others: Sequence[int]) -> None:
+        """Of a forecast. What the user has mapped is settled."""
+        mapped = set(map(self.sheet.position_of, self.options.columns))
+        unused = [n for n in others if n not in mapped]
+        for column in columns:
+            if column.gives.path == "arrival_rate":
+                doubt_demand(column, unused, column.position in mapped, self.options.unit_is_assumed)
+            elif column.gives.path == "service_rate" and column.gives.reciprocal and column.position not in mapped:
+                doubt_talk_alone(self.path, self.sheet, column.position, unused, "aht")
+                if "arrival_rate" in values and not heading(self.sheet.headers[column.position]).has(
+                    "aht|avg|average|mean"
+                ):
+                    doubt_total_time(column, values)
 
     def _with_interval(self, fields: Fields) -> tuple[Timing, Fields]:
         """When the rows are, if that matters; and the fields with each count for an interval as a rate."""
@@ -225,6 +245,7 @@ class UsersTable:
             timetable = find_timetable(sheet, fields)
         except ValueError as fault:
             if counts and interval is None:
+                sheet.require_saved(n for n in range(len(sheet.columns)) if holds_times(sheet, n) or not n)
                 raise ValueError(
                     f"{sheet.place(counts[0])}: it has counts for an interval, and {fault}. Mend that, or give "
                     f"the length, as with {how_to_give('interval', '30min')}. The headers are {listed(sheet.headers)}"
@@ -235,13 +256,19 @@ class UsersTable:
         else:
             self._tell_of(timetable)
             timing = Timing(column=sheet.headers[timetable.position], openings=tuple(timetable.openings))
+            if timetable.queues is not None:
+                header = sheet.headers[timetable.queues]
+                tell(f"{self.path}: the times repeat for each {header!r}; rows are never added together.")
+                timing = timing._replace(
+                    disorder=f'the times repeat for each {header!r} (see --where "{header}=VALUE")'
+                )
             interval = interval or timetable.interval
         if interval and self.options.time_unit:
             timing = timing._replace(interval=float(Unit("time", interval).factor(self.options.time_unit)))
         return timing, fields | {n: replace(fields[n], unit=Unit("rate", str(interval))) for n in counts}
 
     def _tell_of(self, timetable: Timetable) -> None:
-        column = f"{self.path}, column {letters(timetable.position)} ({self.sheet.headers[timetable.position]!r})"
+        column = self.sheet.column_in(self.path, timetable.position)
         spacing = timetable.interval if " " in timetable.interval else f"1 {timetable.interval}"
         if self.options.interval is None:
             tell(f"{column}: the interval is the spacing of these times, {spacing}.")
@@ -268,7 +295,7 @@ class UsersTable:
 
 def _require_units(sheet: Sheet, fields: Fields) -> None:
     """Seconds are the custom for a bare time, but not for a stay, a rate or an AHT of 3.5, beside the trade's units."""
-    of_calls = {n for n in fields if _OF_HANDLING.search(sheet.headers[n])}
+    of_calls = {n for n in fields if heading(sheet.headers[n]).is_of_handling}
     if not (of_calls or any(field.unit or field.clock for field in fields.values())):
         return
     if any(field.unit and field.dimension == "rate" and field.unit.name != "second" for field in fields.values()):
@@ -277,13 +304,12 @@ def _require_units(sheet: Sheet, fields: Fields) -> None:
         cells = sheet.columns[position]
         if field.unit or field.clock or not all(re.fullmatch(r"[\d\s.,]*", cell) for cell in cells):
             continue
-        brief_calls = position in of_calls and all(re.fullmatch(r"\s*\d?([.,]\d*)?\s*", cell) for cell in cells)
-        stay = _OF_A_STAY.search(sheet.headers[position])
-        if field.dimension == "rate" or brief_calls or stay:
-            example = "per hour" if field.dimension == "rate" else "days" if stay else "min"
+        longest = max(float(re.split("[.,]", "".join(cell.split()))[0] or 0) for cell in cells)
+        likelier = heading(sheet.headers[position]).likelier_than_seconds(longest, position in of_calls)
+        if example := "per hour" if field.dimension == "rate" else likelier:
             raise ValueError(
-                f"{sheet.place(position)}: it states no unit; end the header with one, as in ({example}), "
-                "or add --time-unit"
+                f"{sheet.place(position)}: it states no unit; end the header with its own, such as ({example}). "
+                "Or add --time-unit, if every number that states none is in one unit"
             )
 
 
@@ -295,7 +321,7 @@ def _set_in(model: Model | type[Model]) -> set[str]:
     return {name for name, default in defaults.items() if not np.array_equal(getattr(model, name), default)}
 
 
-def _how_read(header: str, column: ParameterColumn) -> list[str]:
+def _how_read(header: str, column: Column) -> list[str]:
     field, time_unit, remarks = column.gives, column.time_unit, []
     if field.reciprocal:
         remarks.append(f"read as a mean time, so {field.path} is 1 over it")

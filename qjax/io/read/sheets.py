@@ -1,17 +1,22 @@
-"""From a CSV, TSV or xlsx file to columns of text under a header."""
+"""From a CSV, TSV or xlsx file, or a server's log, to columns of text under a header."""
 
 import csv
+import gzip
 import io
 import itertools
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+import zlib
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from qjax.io.errors import brief, tell
+from qjax.io.errors import InputError, brief, doubt, tell
+from qjax.io.read.headings import heading, plain_name
+from qjax.io.read.log_formats import Record, records_in
+from qjax.io.read.numerals import Unsaved
 from qjax.io.read.options import how_to_give
 from qjax.io.read.text import decode, read_bytes
-from qjax.io.read.workbooks import Row, Tab, Workbook
+from qjax.io.read.workbooks import Row, Tab, Workbook, letters
 
 LARGEST_TABLE = 256 * 2**20  # bytes; as cells of text it takes some ten times as much
 MOST_CELLS = 50_000_000
@@ -20,6 +25,11 @@ ROWS_SEARCHED = 50  # that are not empty, for the header
 ROWS_AT_ONCE = 512  # that are turned into columns together, which is quicker than a cell at a time
 MOST_LISTED = 20  # headers, in a message
 DELIMITERS = "\t;,|"
+
+_UNREADABLE = {
+    rb"\xd0\xcf\x11\xe0": "it is an old .xls workbook, or has a password; save it as plain .xlsx or as CSV",
+    rb"\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "it is compressed, and not just by gzip; unpack it first",
+}
 
 Score = Callable[[str], int]  # how surely a text is a parameter's header; 0 if it is not
 
@@ -61,6 +71,23 @@ class Sheet:
         header = f" ({brief(self.headers[column])})" if self.headers[column] else ""
         return f"row {self.header_row if index is None else self.rows[index]}, column {letters(column)}{header}"
 
+    def column_in(self, path: Path, column: int) -> str:
+        """How a note starts that is about a column."""
+        return f"{path}, column {letters(column)} ({brief(self.headers[column])})"
+
+    def position_of(self, header: str) -> int:
+        """Of the column that a user names, in any case or spacing."""
+        exact = [n for n, text in enumerate(self.headers) if text == " ".join(header.split())]
+        alike = [n for n, text in enumerate(self.headers) if plain_name(text) == plain_name(header) != ""]
+        if len(positions := exact or alike) != 1:
+            fault = f"{len(positions)} columns are" if positions else "no column is"
+            raise ValueError(f"{fault} headed {brief(header)}; the headers are {listed(self.headers)}")
+        return positions[0]
+
+    def require_saved(self, columns: Iterable[int]) -> None:
+        if self.delimiter is None:
+            _require_saved(zip(*(self.columns[n] for n in columns), strict=True))
+
     def first_row(self) -> list[str]:
         return [cells[0] for cells in self.columns]
 
@@ -80,19 +107,52 @@ def listed(headers: Iterable[str]) -> str:
     return ", ".join(names[:MOST_LISTED]) + (", ..." if len(names) > MOST_LISTED else "")
 
 
-def letters(column: int) -> str:
-    """A, B, …, Z, AA, … for 0, 1, …"""
-    return (letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
-
-
 def read_file(path: Path) -> bytes:
-    return read_bytes(path, LARGEST_TABLE)
+    """Its contents, unpacked if they are gzipped."""
+    data = read_bytes(path, LARGEST_TABLE)
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(LARGEST_TABLE + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise ValueError(f"it is a damaged gzip file ({error}); copy or pack it again") from error
+        if len(data) > LARGEST_TABLE:
+            raise ValueError(f"unpacked, it is larger than the limit of {LARGEST_TABLE / 2**20:g} MiB; split it")
+    for opening, complaint in _UNREADABLE.items():
+        if re.match(opening, data):
+            raise ValueError(complaint)
+    return data
+
+
+def rows_where(path: Path, sheet: Sheet, where: Mapping[str, Sequence[str]]) -> Sheet:
+    """Those that have one of its values under each header, in any case; and any row of units."""
+    if not sheet.rows:
+        raise ValueError(f"there is nothing under the header in row {sheet.header_row}; add some rows")
+    for header, values in where.items():
+        sheet.require_saved([position := sheet.position_of(header)])
+        cells, wanted = list(map(_comparable, sheet.columns[position])), set(map(_comparable, values))
+        if wanted.isdisjoint(cells):
+            found = listed(dict.fromkeys(sheet.columns[position]))
+            raise ValueError(f"no row has {listed(values) or 'nothing'} under {brief(header)}, which has {found}")
+        dropped = {index for index, cell in enumerate(cells) if cell not in wanted}
+        if blank := [n for n in sorted(dropped) if n and not cells[n] and n - 1 not in dropped and n + 1 < len(cells)]:
+            doubt(
+                f"{path}, {sheet.place(position, blank[0])}: it is empty, so the row is left out. If it is meant to "
+                "have the value above it, as in a merged cell, fill the column in."
+            )
+        first = sheet.first_row()
+        if any(heading(f"in {x}").tail for x in first) and not any(re.match(r"\s*\d(?!/[a-z])", x) for x in first):
+            dropped -= {0}
+        sheet = sheet.without(dropped)
+        tell(f"{sheet.column_in(path, position)}: {len(sheet.rows):,} of {len(cells):,} rows are kept.")
+    return sheet
+
+
+def _comparable(cell: str) -> str:
+    return re.sub(r"(?<=\d)\.0$", "", " ".join(cell.casefold().split()))
 
 
 def read_sheet(path: Path, data: bytes, score: Score, title: str | None = None) -> Sheet:
     """The table in a file, or in its sheet of that title. The contents set the format, whatever the extension."""
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("it is an old .xls workbook, or has a password; save it as plain .xlsx or as CSV")
     if data.startswith(b"PK\x03\x04"):
         return _read_workbook(path, data, score, title)
     if title is not None:
@@ -104,6 +164,10 @@ def _read_text(path: Path, data: bytes, score: Score) -> Sheet:
     text = decode(data, path)
     if "\0" in text:
         raise ValueError("it has NUL characters, so it is not plain text; save it as CSV or .xlsx")
+    if text.count("\n") + max(map(text.count, DELIMITERS)) > MOST_CELLS + 1:
+        raise _too_many_cells()
+    if records := records_in(text):
+        return _from_records(records)
     declared = re.match(r'"?sep=(.)"?\n', text)
     source = io.StringIO(text[declared.end() :] if declared else text)
 
@@ -119,6 +183,28 @@ def _read_text(path: Path, data: bytes, score: Score) -> Sheet:
 
     delimiter = declared[1] if declared and declared[1] in DELIMITERS else max(DELIMITERS, key=merit)
     return _under_header(path, rows(delimiter, True), score, delimiter)
+
+
+def _too_many_cells() -> InputError:
+    return InputError(f"it has more than the limit of {MOST_CELLS:,} cells; split it")
+
+
+def _from_records(records: Iterable[Record]) -> Sheet:
+    """A column for each name that any of them has."""
+    columns, numbers = dict[str, list[str]](), list[int]()
+    for number, record in records:
+        if record.keys() - columns.keys():
+            if len(record.keys() | columns.keys()) > MOST_COLUMNS:
+                raise InputError(
+                    f"line {number}: there are more than the limit of {MOST_COLUMNS:,} fields; remove some"
+                )
+            columns |= {name: [""] * len(numbers) for name in record if name not in columns}
+        numbers.append(number)
+        if len(columns) * len(numbers) > MOST_CELLS:
+            raise _too_many_cells()
+        for name, cells in columns.items():
+            cells.append(record.get(name, ""))
+    return Sheet(1, list(columns), list(columns.values()), numbers, ",")
 
 
 def _split(source: Iterable[str], delimiter: str, strict: bool) -> Iterator[list[str]]:
@@ -154,6 +240,7 @@ def _under_header(path: Path, rows: Iterator[Row], score: Score, delimiter: str 
     if not named:
         raise NoHeaderError(start)
     header_row, headers = start[position]
+    _require_saved([headers])
     for number, cells in start[:position]:
         if sum(score(cell.strip()) > 0 for cell in cells) > 1:
             raise ValueError(f"rows {number} and {header_row} both look like a header; keep one table, with one header")
@@ -166,7 +253,7 @@ def _under_header(path: Path, rows: Iterator[Row], score: Score, delimiter: str 
         _require_width([(header_row, headers), *some], len(headers) if delimiter else MOST_COLUMNS, delimiter)
         parts = list(itertools.zip_longest(*(cells[:MOST_COLUMNS] for _, cells in some), fillvalue=""))
         if max(len(parts), len(columns)) * (len(numbers) + len(some)) > MOST_CELLS:
-            raise ValueError(f"it has more than the limit of {MOST_CELLS:,} cells; split it")
+            raise _too_many_cells()
         columns += [[""] * len(numbers) for _ in parts[len(columns) :]]
         for column, part in itertools.zip_longest(columns, parts, fillvalue=[""] * len(some)):
             column.extend(part)
@@ -195,9 +282,9 @@ def _read_workbook(path: Path, data: bytes, score: Score, title: str | None) -> 
     merits = {tab: (tab.visible, _named_in(book.rows(tab), score)) for tab in tabs}
     tables = sorted((tab for tab in merits if merits[tab][1]), key=merits.__getitem__, reverse=True)
     if not tables:
-        for tab in tabs:  # its header may be made of formulas
-            _require_saved(tab, 1)
-        raise NoHeaderError(row for tab in tabs for row in itertools.islice(book.rows(tab), ROWS_SEARCHED))
+        start = [row for tab in tabs for row in itertools.islice(book.rows(tab), ROWS_SEARCHED)]
+        _require_saved(cells for _, cells in start)  # the header may be made of formulas
+        raise NoHeaderError(start)
     if len(tables) > 1 and merits[tables[0]] == merits[tables[1]]:
         name = tables[0].title
         raise ValueError(
@@ -206,8 +293,13 @@ def _read_workbook(path: Path, data: bytes, score: Score, title: str | None) -> 
         )
     if len(tabs) > 1:
         tell(f"{path}: of {len(tabs)} sheets, {tables[0].title!r} is read.")
-    sheet = _under_header(path, book.rows(tables[0]), score, None)
-    _require_saved(tables[0], sheet.header_row)
+    sheet = _under_header(path, book.rows(tab := tables[0]), score, None)
+    if hidden := sorted(tab.hidden.intersection(sheet.rows)):
+        tell(
+            f"{path}: hidden rows are read like any other ({len(hidden):,}, from row {hidden[0]}); --where keeps some."
+        )
+    if merged := [cells for cells in tab.merged if float(re.sub(r"(?s)^.*\D", "", cells) or 0) > sheet.header_row]:
+        tell(f"{path}: of merged cells, such as {brief(merged[0])}, the first has the value and the others are empty.")
     return sheet
 
 
@@ -223,9 +315,6 @@ def _named_in(rows: Iterator[Row], score: Score) -> int:
     return _best_header(list(itertools.islice(rows, ROWS_SEARCHED)), score)[0]
 
 
-def _require_saved(tab: Tab, first_row: int) -> None:
-    if (row := min((row for row in tab.unsaved if row >= first_row), default=None)) is not None:
-        raise ValueError(
-            f"sheet {brief(tab.title)}, row {row}, column {letters(tab.unsaved[row])}: a formula has no saved value; "
-            "open the workbook in a spreadsheet, recalculate it and save it"
-        )
+def _require_saved(rows: Iterable[Sequence[str]]) -> None:
+    if unsaved := next((cell for cells in rows for cell in cells if isinstance(cell, Unsaved)), None):
+        raise ValueError(unsaved.complaint)

@@ -1,5 +1,6 @@
 """A table's column of times, and the length of the intervals that it marks."""
 
+import collections
 import contextlib
 import datetime
 import itertools
@@ -10,23 +11,19 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from qjax.io.errors import brief
-from qjax.io.read.sheets import Sheet, letters
+from qjax.io.read.headings import heading
+from qjax.io.read.sheets import Sheet
+from qjax.io.read.stamps import DAY, WEEKDAY, Stamp, calendars, read_stamp
 from qjax.io.read.units import find_simple_unit, length_of, seconds_in
+from qjax.io.read.workbooks import letters
 
-DAY = 86_400  # seconds
 SHORT = 60  # seconds by which a span such as 9:00-9:29 may stop short of the next
-LONGEST_TIME = 60  # characters, of a date and two times of day
 ROWS_SAMPLED = 20  # to tell whether a column holds times
+MOST_QUEUES = 1000  # in one table
 SURE_ROWS = 4  # that are evenly spaced make a column one of times, whatever its header and place
 
-_CLOCK = r"([01]?\d|2[0-4])(?:[:h]([0-5]\d)(?::([0-5]\d)(?:\.0+)?)?|(?= ?[ap]\.?m))(?: ?([ap])\.?m\.?)?"
-_ZONE = r"(?: ?(?:z|utc|gmt)| ?([+-])(\d\d):?(\d\d))"
-_TIME_OF_DAY = re.compile(rf"(?:([^\W\d]+),? )?{_CLOCK}(?: ?(?:-|–|to) ?{_CLOCK})?")
-_DATED = re.compile(rf"(?:[^\W\d]+,? )?(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}})(?:(?:t|,? ){_CLOCK}{_ZONE}?)?")
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_NAMED_MONTH = re.compile(rf"\b(?:(\d\d?)[ -])?({'|'.join(_MONTHS)})[a-z]*\.?(?(1)| (\d\d?)),?[ -](\d{{4}}|\d\d)\b")
-_DATE_ORDERS = (0, 1, 2), (2, 1, 0), (2, 0, 1)  # where the year, the month and the day stand
-_END_HEADER = re.compile(r"end|\bto\b|until|finish", re.IGNORECASE)
+_WEEK = "mon", "tue", "wed", "thu", "fri", "sat", "sun"
+_OF_A_QUEUE = r"(?:queue|skill|team|ward|site|channel|department|dept|language|split|branch|store|group|line)s?"
 _TIME_HEADER = re.compile(r"\W*(interval|period|slot|start|from|time|date|hour|day|half)", re.IGNORECASE)
 
 
@@ -38,12 +35,14 @@ class Timetable(NamedTuple):
         interval: the spacing, as a `Unit` names a length.
         openings: the index of each row that starts a new day after a gap.
         clock: the first time of day, in seconds.
+        queues: the column that tells apart the rows of one time, if there are several.
     """
 
     position: int
     interval: str
     openings: list[int]
-    clock: Fraction | int
+    clock: float
+    queues: int | None = None
 
 
 class OutOfOrderError(ValueError):
@@ -54,15 +53,36 @@ class NotATimeError(ValueError):
     """A column of times has a cell that is something else."""
 
 
-class _Stamp(NamedTuple):
-    clock: Fraction | int  # seconds into the day, or along a numbered column
-    date: str = ""
-    zone: int = 0  # seconds ahead of UTC
-    length: int | None = None  # in seconds, if the cell gives the end too
-
-
 def find_timetable(sheet: Sheet, skipped: Collection[int]) -> Timetable:
     """From the columns that are not `skipped`. A `ValueError` says why there is none."""
+    try:
+        return _of_one_queue(sheet, skipped)
+    except ValueError:
+        if found := _of_several_queues(sheet, skipped):
+            return found
+        raise
+
+
+def _of_several_queues(sheet: Sheet, skipped: Collection[int]) -> Timetable | None:
+    """The spacing that each of them has. The parts of a day may have names too, so a day's rows need a queue's header."""
+    for n, (header, names) in enumerate(zip(sheet.headers, sheet.columns, strict=True)):
+        is_sure = heading(header).has(_OF_A_QUEUE)
+        if n in skipped or not 1 < len(set(names)) <= min(len(names) / 2, MOST_QUEUES):
+            continue
+        if is_sure or (all(name.strip()[:1].isalpha() for name in names) and not heading(header).has("quarter|half")):
+            others = [k for k, x in enumerate(sheet.headers) if k != n and heading(x).has(_OF_A_QUEUE)]
+            keys = list(zip(names, *(sheet.columns[k] for k in others), strict=True))
+            (most, _), *_ = collections.Counter(keys).most_common(1)
+            with contextlib.suppress(ValueError):
+                found = _of_one_queue(sheet.without({k for k, key in enumerate(keys) if key != most}), skipped)
+                times = collections.Counter(sheet.columns[found.position])
+                are_shared = 2 * sum(count > 1 for count in times.values()) > len(times)
+                if are_shared and (is_sure or seconds_in(found.interval) < DAY):
+                    return found._replace(openings=[], queues=n)
+    return None
+
+
+def _of_one_queue(sheet: Sheet, skipped: Collection[int]) -> Timetable:
     found, faults = [], []
     for n in range(len(sheet.columns)):
         likely = _suggests_times(sheet, n)
@@ -75,15 +95,25 @@ def find_timetable(sheet: Sheet, skipped: Collection[int]) -> Timetable:
     if len({table.interval for table in found}) > 1:
         spacings = (f"{table.interval} in column {letters(table.position)}" for table in found)
         raise ValueError(f"the times could be spaced by {' or by '.join(dict.fromkeys(spacings))}")
+    if not (found or faults):
+        found = [Timetable(n, "day", [], 0) for n, cells in enumerate(sheet.columns) if _are_days_in_turn(cells)]
     if not found:
         raise faults[-1] if faults else ValueError("no column has evenly spaced times")
     first, length = found[0], seconds_in(found[0].interval)
     if length >= DAY and (faults or any(table.clock for table in found)):
         raise ValueError("the rows are days apart but have a time of day, so they may not be for whole days")
     for other in found[1:]:
-        if _END_HEADER.search(sheet.headers[other.position]) and 0 < (other.clock - first.clock) % DAY < length - SHORT:
+        is_end = heading(sheet.headers[other.position]).has(r"end\w*|\w+end|to|until|finish\w*")
+        if is_end and 0 < (other.clock - first.clock) % DAY < length - SHORT:
             raise ValueError(f"each interval ends, in column {letters(other.position)}, before the next one starts")
     return first
+
+
+def _are_days_in_turn(cells: Sequence[str]) -> bool:
+    """Names of weekdays, which may skip a weekend."""
+    names = [re.fullmatch(WEEKDAY, cell.strip().lower()) for cell in cells]
+    days = [_WEEK.index(name[1][:3]) for name in names if name]
+    return len(days) == len(cells) > 1 and all(b == a + 1 or (a > 3 and not b) for a, b in itertools.pairwise(days))
 
 
 def holds_times(sheet: Sheet, position: int) -> bool:
@@ -111,20 +141,18 @@ def _timetables(sheet: Sheet, position: int) -> list[Timetable]:
         times.append(time)
     dates, found, fault = {time.date for time in times}, [], f"column {letters(position)} has dates that do not exist"
     monthly, disorder = False, ""
-    for order in _DATE_ORDERS if any(dates) else _DATE_ORDERS[:1]:
-        with contextlib.suppress(ValueError):
-            days = {date: _day(date, order) for date in dates}
-            step, openings, uneven = _spacing(times, days)
-            if step and uneven is None:
-                found.append(Timetable(position, length_of(Fraction(step)), openings, times[0].clock % DAY))
-            elif uneven and len(dates) == len(times) and _on_one_day_of_the_month(days.values()):
-                monthly = True
-            elif uneven and _is_out_of_order(times, days):
-                disorder = f"the times repeat or fall, as at {sheet.place(position, uneven)}"
-            elif uneven is None:
-                fault = f"column {letters(position)} has only one time"
-            else:
-                fault = f"the times are not evenly spaced at {sheet.place(position, uneven)}"
+    for days in calendars(dates):
+        step, openings, uneven = _spacing(times, days)
+        if step and uneven is None:
+            found.append(Timetable(position, length_of(Fraction(str(step))), openings, times[0].clock % DAY))
+        elif uneven and len(dates) == len(times) and _on_one_day_of_the_month(days.values()):
+            monthly = True
+        elif uneven and _is_out_of_order(times, days):
+            disorder = f"the times repeat or fall, as at {sheet.place(position, uneven)}"
+        elif uneven is None:
+            fault = f"column {letters(position)} has only one time"
+        else:
+            fault = f"the times are not evenly spaced at {sheet.place(position, uneven)}"
     if monthly:
         raise ValueError(f"the dates in column {letters(position)} may be months, whose lengths differ")
     if not found:
@@ -132,7 +160,7 @@ def _timetables(sheet: Sheet, position: int) -> list[Timetable]:
     return found
 
 
-def _is_out_of_order(times: Sequence[_Stamp], days: dict[str, int]) -> bool:
+def _is_out_of_order(times: Sequence[Stamp], days: dict[str, int]) -> bool:
     """As with several queues in one table, or the latest row first; not as when the clocks go back once."""
     stall = operator.le if any(time.clock for time in times) else operator.lt  # a date alone may well repeat
     stalls = [stall((days[b.date], b.clock), (days[a.date], a.clock)) for a, b in itertools.pairwise(times)]
@@ -140,10 +168,10 @@ def _is_out_of_order(times: Sequence[_Stamp], days: dict[str, int]) -> bool:
 
 
 def _on_one_day_of_the_month(days: Iterable[int]) -> bool:
-    return len({datetime.date.fromordinal(day).day for day in days}) == 1
+    return len({datetime.date.fromordinal(day or 1).day for day in days}) == 1
 
 
-def _spacing(times: Sequence[_Stamp], days: dict[str, int]) -> tuple[Fraction | int, list[int], int | None]:
+def _spacing(times: Sequence[Stamp], days: dict[str, int]) -> tuple[float, list[int], int | None]:
     """The step in seconds, the rows that open a day after a gap, and the first row that is out of step."""
     starts = [DAY * days[time.date] + time.clock - time.zone for time in times]
     steps = [after - before for before, after in itertools.pairwise(starts)]
@@ -169,58 +197,14 @@ def _spacing(times: Sequence[_Stamp], days: dict[str, int]) -> tuple[Fraction | 
     return usual, openings, next(odd, None)
 
 
-def is_date(text: str) -> bool:
-    time = time_reader("")(text)
-    return time is not None and bool(time.date) and not time.clock
-
-
-def is_time_of_day(text: str) -> bool:
-    time = time_reader("")(text)
-    return time is not None and not time.date
-
-
-def time_reader(header: str) -> Callable[[str], _Stamp | None]:
+def time_reader(header: str) -> Callable[[str], Stamp | None]:
     """Under a header such as `Hour` or `Start (min)`, a whole number is a time too."""
     words = re.findall(r"[^\W_]+", header.lower().removesuffix(" of day"))
     unit = find_simple_unit(words[-1]) if words and (len(words) == 1 or _TIME_HEADER.match(header)) else None
 
-    def read(cell: str) -> _Stamp | None:
-        text = " ".join(cell.lower().split()).removeprefix("'")
-        if unit and unit.dimension == "time" and len(words[-1]) > 2 and re.fullmatch(r"\d{1,2}(\.0)?", text):
-            return _Stamp(Fraction(text) * seconds_in(unit.name))
-        return _read_time(text) if len(text) <= LONGEST_TIME else None
+    def read(cell: str) -> Stamp | None:
+        if unit and unit.dimension == "time" and len(words[-1]) > 2 and re.fullmatch(r"'?\d\d?(\.0)?", cell.strip()):
+            return Stamp(float(Fraction(cell.strip(" '")) * seconds_in(unit.name)))
+        return read_stamp(cell)
 
     return read
-
-
-def _read_time(text: str) -> _Stamp | None:
-    text = _NAMED_MONTH.sub(_in_figures, text)
-    if dated := _DATED.fullmatch(text):
-        date, *clock, sign, hours, minutes = dated.groups("")
-        zone = int(f"{sign}1") * (3600 * int(hours) + 60 * int(minutes)) if sign else 0
-        return _Stamp(_seconds(*clock), date, zone)
-    if found := _TIME_OF_DAY.fullmatch(text):
-        start, end = _seconds(*found.groups("")[1:5]), _seconds(*found.groups("")[5:])
-        return _Stamp(start, length=(end - start) % DAY if found[6] else None)
-    return None
-
-
-def _in_figures(date: re.Match[str]) -> str:
-    """`11 mar 2024` or `march 11, 24` as `2024-3-11`."""
-    return f"{date[4] if len(date[4]) == 4 else '20' + date[4]}-{_MONTHS.index(date[2]) + 1}-{date[1] or date[3]}"
-
-
-def _seconds(hours: str, minutes: str, seconds: str, half: str) -> int:
-    hour = int(hours) % 12 + 12 * (half == "p") if half else int(hours or 0)
-    return 3600 * hour + 60 * int(minutes or 0) + int(seconds or 0)
-
-
-def _day(date: str, order: tuple[int, int, int]) -> int:
-    """The number of a date, if its parts can stand in that order."""
-    if not date:
-        return 0
-    parts = re.split(r"[-/.]", date)
-    year, month, day = (int(parts[n]) for n in order)
-    if (len(parts[0]) == 4) != (order[0] == 0) or ("." in date and order[1] == 0):
-        raise ValueError(f"{date} is not in that order")
-    return datetime.date(year if year > 99 else 2000 + year, month, day).toordinal()

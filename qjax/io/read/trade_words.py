@@ -6,7 +6,8 @@ They are less sure than a parameter's own name, so they count only where the par
 import re
 from dataclasses import replace
 
-from qjax.io.read.headers import FULL_WIDTH, LONGEST_HEADER, Field, Vocabulary, words_of
+from qjax.io.read.headers import Field, Vocabulary
+from qjax.io.read.headings import LONGEST_HEADER, WORD, heading, in_words, spaced
 from qjax.io.read.numerals import find_clock
 from qjax.io.read.units import PER_INTERVAL, Unit, find_unit
 
@@ -25,16 +26,18 @@ _TIME = "(?:time|duration|length)"
 
 _COUNTS = re.compile(
     rf"{_INCOMING}(?:{_ARRIVAL} )?(?:{_ARRIVAL}s|volume|demand|offered|offer|nco)"
-    rf"(?: (?:{_MEAN}|offered|queued|received|presented|arriving|count|volume))*"
+    rf"(?: (?:{_MEAN}|offered|queued|received|presented|arriving|count|volume|inbound|incoming))*"
     rf"|{_INCOMING}{_ARRIVAL} (?:count|forecast)"
+)
+SERVICE_TIME = (
+    rf"(?:{_MEAN} )*(?:aht|a?los|length of stay|stay|{_MEAN} (?:handle|talk)|(?:call )?(?:handle|handling|holding) time"
+    rf"|(?:call|talk|service|treatment|consultation|processing) {_TIME}(?<!call time))(?: {_MEAN})?"
 )
 # Each with a header that names the same parameter in full.
 _WORDS = {
     "arrival rate": rf"{_INCOMING}(?:{_ARRIVAL} )?{_ARRIVAL}s? rate",
     "service rate": rf"service rate per {_SERVER}",
-    "mean service time": rf"(?:{_MEAN} )*(?:aht|a?los|length of stay|stay|{_MEAN} handle"
-    rf"|(?:call )?(?:handle|handling|holding) time|(?:call|service|treatment|consultation|processing) {_TIME}"
-    rf"(?<!call time))(?: {_MEAN})?",
+    "mean service time": SERVICE_TIME,
     "servers": rf"(?:(?:{_NUMBER}|{_ON_DUTY}|planned|actual) )*"
     rf"(?:{_SERVER}s|{_SERVER} count|staff(?:ing)?(?: count| level)?|headcount)(?: {_ON_DUTY})?",
     "mean patience": rf"(?:{_MEAN} )?(?:callers?|customers?) patience(?: time)?",
@@ -55,11 +58,11 @@ class TradeWords:
     def field(self, header: str) -> Field | None:
         if len(header) > LONGEST_HEADER or self._vocabulary.is_measure(header):
             return None
-        header = re.sub(r"(?<=[a-z])(?=[A-Z\d])", " ", header.translate(FULL_WIDTH))  # as in CallsPer30Min
+        header = spaced(header)
         first, _, others = header.partition(" ")
         if first.lower() in ("hourly", "daily", "weekly") and others:
             header = f"{others} ({first})"
-        for word in reversed(words_of(header)):
+        for word in reversed([*WORD.finditer(header)]):
             name, rest = header[: word.end()], header[word.end() :]
             if not re.search("[/%]", name) and (named := self._named(name)) and (field := self.stated(named, rest)):
                 return field
@@ -94,12 +97,12 @@ class TradeWords:
     def _says_nothing_more(self, field: Field, text: str) -> bool:
         named = self._named(text)
         same = named is not None and (named.path, named.unit) == (field.path, field.unit)
-        return same or re.fullmatch(f"{_MEAN}|count|number", _spaced(text)) is not None
+        return same or re.fullmatch(f"{_MEAN}|count|number", in_words(text)) is not None
 
     def _named(self, text: str) -> Field | None:
         if field := self._vocabulary.named(text):
             return field
-        words = _spaced(text)
+        words = in_words(text)
         if _COUNTS.fullmatch(words):
             rate = self._vocabulary.named("arrival rate")
             return replace(rate, unit=PER_INTERVAL) if rate and rate.dimension == "rate" else None
@@ -107,5 +110,10 @@ class TradeWords:
         return self._vocabulary.fields.get(name) or self._vocabulary.named(name)
 
 
-def _spaced(text: str) -> str:
-    return " ".join(word[0] for word in words_of(text.casefold()))
+def is_last_resort(header: str) -> bool:
+    """Talk is only a part of the handling, and `Calls Inbound` may be a part of those offered."""
+    return heading(header).has(f"talk|{_ARRIVAL}s (?:inbound|incoming)")
+
+
+def mentions_arrivals(header: str) -> bool:
+    return heading(header).has(f"{_ARRIVAL}s|volume|demand|offered|forecast")

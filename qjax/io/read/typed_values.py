@@ -11,7 +11,8 @@ from typing import Any
 from qjax.core.kinds import Count, Interval
 from qjax.core.model import Model
 from qjax.io.errors import InputError, brief, tell
-from qjax.io.read.headers import Field, Vocabulary, fields_of, plain_name
+from qjax.io.read.headers import Field, Vocabulary, fields_of
+from qjax.io.read.headings import heading, plain_name
 from qjax.io.read.meanings import name_for
 from qjax.io.read.numerals import Notation
 from qjax.io.read.trade_words import TradeWords
@@ -103,7 +104,7 @@ def in_own_words(model: type[Model], values: Mapping[str, object], kept: Collect
         if field and field.unit == PER_INTERVAL:
             field = _as_a_rate(name, field, value)
         if field and not (field.unit or field.clock) and (own := name_for(field)) not in {*values, *renamed}:
-            value = _as_minutes_and_seconds(value) if name.lower() == "aht" else value
+            value = _as_minutes_and_seconds(value) if heading(name).two_parts(None) == "mm:ss" else value
             tell(f"{name} is read as {own}.")
             name = own
         renamed[name] = value

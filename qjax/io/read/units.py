@@ -28,7 +28,9 @@ _MULTIPLE = re.compile(r"(k|m|mio|dozen|hundred|thousand|million|billion|percent
 
 # Lengths that have a name of their own. A year is the Julian one, and a month is a twelfth of it.
 _NAMED_LENGTHS = {
-    "(?:us|µs|μs|usec|microsecond)s?": "0.001 ms",
+    "millis": "ms",
+    "(?:us|µs|μs|usec|micro|microsecond)s?": "0.001 ms",
+    "ns|nanos|nanoseconds?": "0.000001 ms",
     "half(?: an)?[ -]?hour": "30 min",
     "quarter(?: of an)?[ -]?hour": "15 min",
     "fortnights?": "2 weeks",

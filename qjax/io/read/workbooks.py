@@ -13,8 +13,8 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Literal
 
-from qjax.io.errors import InputError
-from qjax.io.read.numerals import HoursAndMinutes, Stored
+from qjax.io.errors import InputError, brief
+from qjax.io.read.numerals import HoursAndMinutes, Stored, Unsaved
 from qjax.io.read.zipped_xml import CHARACTERS_AN_ELEMENT, ZippedXml, refusing_damage
 
 LAST_ROW, LAST_COLUMN = 2**20, 2**14  # of a sheet in Excel; that column is XFD
@@ -22,6 +22,16 @@ MOST_STYLES = 100_000  # Excel stops short of 2**16
 LONGEST_FORMAT = 255  # characters, as in Excel
 
 _USUAL_PARTS = {"sharedStrings": "xl/sharedStrings.xml", "styles": "xl/styles.xml"}  # if nothing links to them
+
+# The built-in formats of Chinese, Japanese, Korean and Thai (ECMA-376, 18.8.30), by an English one of the same kind.
+# Some are dates in one language and times in another, and their values then tell which.
+_LOCAL_FORMATS = {
+    "yyyy-mm-dd": [*range(27, 32), 36, *range(50, 59), *range(71, 75), 81],
+    "h:mm": [32, 34, 75, 77],
+    "h:mm:ss": [33, 35, 76, 78, 80],
+    "[h]:mm:ss": [79],
+    "0%": [67, 68],
+}
 
 Row = tuple[int, Sequence[str]]  # its number, as a spreadsheet shows it, and its cells
 Shown = Literal["number", "percentage", "date", "duration"]  # what a number format makes of a number
@@ -33,13 +43,15 @@ class Tab:
 
     Attributes:
         part: its file inside the zip.
-        unsaved: for each row read so far that has a formula with no saved value, the first such column.
+        hidden: the rows read so far that are hidden or filtered out, and not empty.
+        merged: the ranges of merged cells, once all the rows have been read.
     """
 
     title: str
     part: str
     visible: bool
-    unsaved: dict[int, int] = field(default_factory=dict)
+    hidden: set[int] = field(default_factory=set)
+    merged: list[str] = field(default_factory=list)
 
 
 class Workbook:
@@ -50,6 +62,8 @@ class Workbook:
         self._from_1904 = self._never_calculated = False
         with refusing_damage():
             self._zip = ZippedXml(data)
+            if "content.xml" in self._zip.names:
+                raise InputError("it is an OpenDocument (.ods) spreadsheet; save it as .xlsx or as CSV")
             main = dict(self._links("").values()).get("officeDocument", "xl/workbook.xml")
             links = self._links(main)
             self._read_settings(main, links)
@@ -61,7 +75,7 @@ class Workbook:
 
     def rows(self, tab: Tab) -> Iterator[Row]:
         """The rows that are not empty, each as far as its last cell that is not."""
-        number, column, cells, unsaved = 0, -1, list[str](), None
+        number, column, cells, unsaved = 0, -1, list[str](), list[int]()
         value, formula, runs = None, False, list[str]()
         with refusing_damage():
             for name, parent, attributes, text in self._zip.elements(tab.part):
@@ -70,17 +84,21 @@ class Workbook:
                 elif name == "c" and parent == "row":
                     column = _column(attributes["r"]) if "r" in attributes else column + 1
                     if formula and self._is_unsaved(attributes, value):
-                        unsaved = column if unsaved is None else unsaved
+                        unsaved.append(column)
                     elif (value or runs) and (cell := self._cell(attributes, value or "", runs)).strip():
                         _put(cells, column, cell)
                     value, formula, runs = None, False, []
                 elif name == "row" and parent == "sheetData":
                     number = _row_number(attributes, after=number)
-                    if unsaved is not None:
-                        tab.unsaved[number] = unsaved
+                    for column in unsaved:
+                        _put(cells, column, _unsaved(tab, number, column))
+                    if cells and attributes.get("hidden") in ("1", "true"):
+                        tab.hidden.add(number)
                     if cells:
                         yield number, cells
-                    column, cells, unsaved = -1, [], None
+                    column, cells, unsaved = -1, [], []
+                elif name == "mergeCell":
+                    tab.merged.append(attributes["ref"])
                 elif name == "f" and parent == "c":
                     formula = True
                 elif _is_run(name, parent):
@@ -115,7 +133,7 @@ class Workbook:
             if _is_run(name, parent):
                 runs.append(text)
             elif name == "si":
-                strings.append("".join(runs).replace("_x005F_", "_"))
+                strings.append(_unescaped("".join(runs)))
                 runs = []
         return strings
 
@@ -123,7 +141,7 @@ class Workbook:
         """The number format of each style."""
         from openpyxl.styles.numbers import BUILTIN_FORMATS
 
-        codes, used = dict(BUILTIN_FORMATS), []
+        codes, used = BUILTIN_FORMATS | {n: code for code, some in _LOCAL_FORMATS.items() for n in some}, []
         for count, (name, parent, attributes, _) in enumerate(self._zip.elements(part)):
             if name == "numFmt" and parent == "numFmts":
                 codes[int(attributes["numFmtId"])] = attributes.get("formatCode", "")[:LONGEST_FORMAT]
@@ -151,7 +169,9 @@ class Workbook:
                 self._zip.spend(len(text) // CHARACTERS_AN_ELEMENT)  # one long text may fill any number of cells
                 return text
             case "inlineStr":
-                return "".join(runs)
+                return _unescaped("".join(runs))
+            case "str":
+                return _unescaped(value)
             case "b":
                 return "TRUE" if int(value) else "FALSE"
             case "d":
@@ -172,6 +192,25 @@ class Workbook:
             return _time_text(from_excel(number, MAC_EPOCH if self._from_1904 else WINDOWS_EPOCH, shown == "duration"))
         except (OverflowError, ValueError):
             return "#VALUE!"
+
+
+def letters(column: int) -> str:
+    """A, B, …, Z, AA, … for 0, 1, …"""
+    return (letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
+
+
+def _unsaved(tab: Tab, row: int, column: int) -> Unsaved:
+    cell = Unsaved("#N/A")
+    cell.complaint = (
+        f"sheet {brief(tab.title)}, row {row}, column {letters(column)}: a formula has no saved value; "
+        "open the workbook in a spreadsheet, recalculate it and save it"
+    )
+    return cell
+
+
+def _unescaped(text: str) -> str:
+    """`_x000D_` is a carriage return. Half of a surrogate pair is no character, and is left as it is."""
+    return re.sub(r"_x(?![dD][89a-fA-F])([\da-fA-F]{4})_", lambda code: chr(int(code[1], 16)), text)
 
 
 def _is_run(name: str, parent: str) -> bool:

@@ -1,5 +1,6 @@
 """Results as CSV."""
 
+import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, BinaryIO
 
@@ -12,6 +13,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 ROWS_AT_ONCE = 32_768  # a few megabytes of text
+
+_SIGNED_NUMBER = re.compile(r" *[+-](\d+([.,]\d+)*\.?|[.,]\d+)([eE][+-]?\d+)?%? *", re.ASCII)
 
 
 def write_csv(results: "xr.Dataset", file: BinaryIO) -> None:
@@ -43,6 +46,7 @@ def _formatted(entries: NDArray[np.generic]) -> list[str]:
 
 def _text_cell(entry: object) -> str:
     text = str(entry)
-    if text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@")):
+    is_signed = text.lstrip().startswith(("=", "+", "-", "@"))
+    if text.startswith(("\t", "\r")) or (is_signed and not _SIGNED_NUMBER.fullmatch(text)):
         text = "'" + text  # or a spreadsheet would run it as a formula
     return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',;"\t\r\n') else text

@@ -6,6 +6,7 @@ S. Asmussen and J. R. Møller, "Calculation of the steady state waiting time dis
 queues", Queueing Systems 37 (2001), 9–29.
 """
 
+import bisect
 import functools
 import itertools
 import math
@@ -292,15 +293,23 @@ def require_room(arrival: int, service: int, servers: int, capacity: int | None)
     fewer = "use fewer servers or laws of fewer phases (TwoMoments has 2 from an scv of 0.5 up, and else 1 / scv)"
     if max(arrival, service) > MOST_LAW_PHASES:
         raise PastLimit(f"a law has {max(arrival, service):,} phases, and the limit is {MOST_LAW_PHASES}; {fewer}")
-    count = arrival * math.comb(servers + service - 1, service - 1)
-    sizes = f"{arrival} phases of arrival, {service} of service and {servers:,} servers"
-    if count > MOST_QUEUE_PHASES:
+
+    def phases(servers: int) -> int:
+        return arrival * math.comb(servers + service - 1, service - 1)
+
+    def too_large(servers: int) -> bool:
+        return phases(servers) > MOST_QUEUE_PHASES or servers * phases(servers) ** 2 > MOST_ENTRIES
+
+    count, sizes = phases(servers), f"{arrival} phases of arrival, {service} of service and {servers:,} servers"
+    if servers > MOST_LEVELS or too_large(servers):
+        most = bisect.bisect(range(1, MOST_LEVELS + 1), False, key=too_large)
         shown = f"{count:,}" if count < 10**12 else "over a trillion"
-        raise PastLimit(f"{sizes} make {shown} phases, and the limit is {MOST_QUEUE_PHASES:,}; {fewer}")
-    if (levels := capacity or servers) * count**2 > MOST_ENTRIES:
+        shown += f" phases, and the limit is {MOST_QUEUE_PHASES:,}" if count > MOST_QUEUE_PHASES else " phases"
+        raise PastLimit(f"{sizes} make {shown}; with these laws the limit on servers is {most:,}; {fewer}")
+    if capacity and capacity * count**2 > MOST_ENTRIES:
         raise PastLimit(
-            f"{sizes} make {count:,} phases, with which the limit on {'capacity' if capacity else 'servers'} "
-            f"is {MOST_ENTRIES // count**2:,}, not {levels:,}; {fewer}"
+            f"{sizes} make {count:,} phases, with which the limit on capacity "
+            f"is {MOST_ENTRIES // count**2:,}, not {capacity:,}; {fewer}"
         )
 
 

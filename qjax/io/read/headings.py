@@ -1,0 +1,76 @@
+"""A header as whole words and a unit; and the one answer to "minutes or seconds?" for a time that does not say."""
+
+import functools
+import re
+import unicodedata
+from typing import NamedTuple
+
+from qjax.io.read.numerals import ClockForm, find_clock
+from qjax.io.read.units import Unit, find_unit, seconds_in
+
+LONGEST_HEADER = 120  # characters; a longer one names nothing
+SHORTEST_BARE_CALL = 10  # seconds; a mean time below it, with no unit, is more likely in minutes
+
+WORD = re.compile(r"[^\W_]+")
+FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}  # as East Asian keyboards type them
+
+
+class Heading(NamedTuple):
+    """`AvgHandleTime (min)` is the words `avg handle time`, in minutes."""
+
+    words: str
+    unit: Unit | None = None
+    clock: ClockForm | None = None
+    tail: str = ""  # the text that gives the unit or the clock
+
+    def has(self, words: str) -> bool:
+        """Whether the pattern matches some whole words."""
+        return re.search(rf"\b(?:{words})\b", self.words) is not None
+
+    @property
+    def is_of_a_stay(self) -> bool:
+        return self.has(r"a?los|(?:lengthof)?stays?|treatments?|consultations?")
+
+    @property
+    def is_of_handling(self) -> bool:
+        return self.has(r"(?:avg|mean)?(?:aht|handl|talk)\w*")
+
+    @property
+    def is_of_a_call(self) -> bool:
+        """Such a time never runs to hours. Goods and cases have a handling time too."""
+        return self.has(r"(?:avg|mean)?(?:aht|handle|answer|call|talk)\w*|hold|wrap\w*|acw")
+
+    def two_parts(self, unit: Unit | None) -> ClockForm | None:
+        """How a time such as 3:30 is meant, if that is clear."""
+        if unit and seconds_in(unit.name) >= seconds_in("hour"):
+            return "hh:mm"
+        return "mm:ss" if self.is_of_a_call else None
+
+    def likelier_than_seconds(self, longest: float, is_mean_of_calls: bool) -> str | None:
+        """Seconds are the custom for a time with no unit, but not for a stay, or for an AHT of 3.5."""
+        return "days" if self.is_of_a_stay else "min" if is_mean_of_calls and longest < SHORTEST_BARE_CALL else None
+
+
+@functools.lru_cache(4096)  # more headers than a table can have
+def heading(header: str) -> Heading:
+    text = spaced(header[:LONGEST_HEADER])
+    for word in WORD.finditer(text):
+        name, tail = text[: word.end()], text[word.end() :]
+        unit, clock = find_unit(tail), find_clock(tail)
+        if (unit or clock) and word[0].lower() != "of":  # as in Time of day
+            return Heading(in_words(name), unit, clock, tail)
+    return Heading(in_words(text))
+
+
+def spaced(header: str) -> str:
+    """With the words of `CallsPer30Min` and `AHTSeconds` apart."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z\d])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", header.translate(FULL_WIDTH))
+
+
+def in_words(text: str) -> str:
+    return " ".join(WORD.findall(text.casefold()))
+
+
+def plain_name(text: str) -> str:
+    """Only the letters and digits, in one case and one form."""
+    return "".join(WORD.findall(unicodedata.normalize("NFKC", text).casefold()))

@@ -1,0 +1,92 @@
+"""What each column of a log may hold, judged by its header."""
+
+import re
+from collections.abc import Sequence
+
+from qjax.core.kinds import Interval
+from qjax.core.names import require_known
+from qjax.io.read.headers import Field
+from qjax.io.read.headings import heading, plain_name
+from qjax.io.read.options import TableOptions, how_to_map
+from qjax.io.read.sheets import Sheet, listed
+from qjax.io.read.trade_words import SERVICE_TIME
+
+MAPPED = -1  # the rank of a column that the user has named
+
+_WHOSE = "((service|request|call|job|event) )?"
+_ANYONES = r"(\w+ ){0,2}"
+_WHEN = "( (at|time|date ?time|time ?stamp))?"
+_ANY_WHEN = "( (at|on|time|date|date ?time|time ?stamp|ts|dt|dttm|utc|local|gmt))*"
+_COMING = r"(arriv\w+|received|submit\w*|created|enqueued|queued)"
+_START, _END = "(start(ed)?|begin|answered)", r"(end(ed)?|finish(ed)?|complet\w+|depart\w+)"
+LATENCY = r"((request|response) )?latency|(response|request) time"
+
+# For each role, the words of its headers, without any unit. The earlier the pattern, the lower and surer its rank.
+ROLES = {
+    "gap": [r"inter ?arrival( time)?s?|(arrival )?gaps?|iat"],
+    "arrival": [
+        _WHOSE + _COMING + _WHEN,
+        rf"{_WHOSE}(time ?stamp|date ?time|ts)|epoch|asctime|(date|time)( local| utc)?|t",
+        rf"(date of |{_ANYONES})(arriv\w+|received|created|admi(t|tted|ssion)|check ?in|opened){_ANY_WHEN}",
+        rf"(call|request|event|time ?stamp|date ?time|time|date) ?(time|date){_ANY_WHEN}|time of (day|call)|time iso8601"
+        rf"|(time ?stamp|date ?time){_ANY_WHEN}",
+    ],
+    "start": [_WHOSE + _START + _WHEN, _ANYONES + _START + _ANY_WHEN],
+    "end": [_WHOSE + _END + _WHEN, rf"(date of |{_ANYONES})({_END}|discharged?|check ?out){_ANY_WHEN}"],
+    "duration": [
+        r"(service|handl(e|ing)|processing|execution|compute|inference|run) ?(time|duration)?",
+        r"talk ?(time|duration)?",
+        rf"{_WHOSE}(duration|length)s?|dur|elapsed( time)?|time taken|took|aht",
+        LATENCY,
+        rf"{SERVICE_TIME}|(total )?(handle|talk) time|billsec|(visit|session|task|chat|stay) (duration|length)",
+    ],
+}
+
+
+class LogHeaders:
+    """Reads the headers of a log, beside what the user has said of them."""
+
+    def __init__(self, options: TableOptions) -> None:
+        self._names = {plain_name(header) or header: name for header, name in options.columns.items()}
+        for name in self._names.values():
+            require_known("name of a column in a log", heading(name).words, [*ROLES, "aht", "note"])
+
+    def role(self, header: str) -> tuple[str, int] | None:
+        """With its rank. A field inside a JSON object, such as `http.latency`, comes after all others."""
+        name = self._names.get(plain_name(header) or header)
+        for behind, text in enumerate([name] if name else [header, header.rpartition(".")[2]]):
+            said = heading(text)
+            for role, patterns in ROLES.items() if not said.unit or said.unit.dimension == "time" else ():
+                for rank, pattern in enumerate(patterns):
+                    if re.fullmatch(pattern, said.words):
+                        return role, MAPPED if name else rank + behind * len(patterns)
+        return None
+
+    def field(self, header: str, role: str) -> Field:
+        """A column that is mapped keeps the unit of its own header, unless it is given another."""
+        given = heading(self._names.get(plain_name(header) or header, ""))
+        said = given if given.tail else heading(header)
+        unit = said.unit if said.unit and said.unit.dimension == "time" else None
+        return Field(role, Interval(0), dimension="time", unit=unit, clock=said.clock)
+
+    def candidates(self, sheet: Sheet) -> dict[str, list[tuple[int, int]]]:
+        """For each role, the rank and position of the columns that may have it, the surest first."""
+        ranked: dict[str, list[tuple[int, int]]] = {}
+        for position, header in enumerate(sheet.headers):
+            if found := self.role(header):
+                ranked.setdefault(found[0], []).append((found[1], position))
+        return {role: sorted(columns) for role, columns in ranked.items()}
+
+
+def names_a_role(options: TableOptions) -> bool:
+    return any(heading(name).words in ROLES for name in options.columns.values())
+
+
+def lacking(role: str, headers: Sequence[str]) -> ValueError:
+    what = {"arrival": "when each request arrived", "duration": "how long each service took"}[role]
+    if not any(header.strip()[:1].isalpha() for header in headers):
+        return ValueError("it has no header; add a first row such as arrival,duration")
+    advice = (
+        "Have the server log $request_time" if "time_local" in headers else f"Name it with {how_to_map('HEADER', role)}"
+    )
+    return ValueError(f"no column says {what}; the headers are {listed(headers)}. {advice}")

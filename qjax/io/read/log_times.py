@@ -1,0 +1,129 @@
+"""A log's column of moments or of lengths of time, as numbers."""
+
+import re
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qjax.backend.shapes import Flags, Floats
+from qjax.io.errors import brief
+from qjax.io.read.cells import Column
+from qjax.io.read.stamps import DAY, MONTHS, Stamp, calendars, read_stamp
+
+OUT_OF_ORDER = 3600  # seconds by which a row may be written late, as when requests are logged as they end
+FEWEST_A_DAY = 10  # rows
+ORDERLY = 0.7  # the correlation of ranks with the rows' order from which a column mostly rises, or falls
+
+_EPOCH_YEARS = 1e9, 4e9  # seconds from 1970 to 2001 and to 2096: numbers between these, or their thousands, are dates
+_DAY_OF_1970 = 719_163  # as `calendars` numbers it
+_NO_TIME = "", "-", "na", "n/a", "nan", "null"
+_MONTH = re.compile(rf"\b({'|'.join(MONTHS)})[a-z]*\b", re.IGNORECASE)
+
+
+class Times(NamedTuple):
+    """A column, with NaN where a cell is empty.
+
+    Attributes:
+        seconds: in its unit, if that is known.
+        tick: if it holds dates or times of day, the seconds in the unit that its clock counts.
+        of_day: whether it has times of day and no dates.
+    """
+
+    values: Floats
+    seconds: float | None
+    tick: float | None = None
+    of_day: bool = False
+
+    @property
+    def are_dates_alone(self) -> bool:
+        return self.tick is not None and not self.of_day and not np.nan_to_num(self.values * self.tick % DAY).any()
+
+    @property
+    def may_be_stamps(self) -> bool:
+        """Dates may come in any order. Other numbers that neither mostly rise nor mostly fall are lengths of time."""
+        if self.tick and not self.of_day:
+            return True
+        ranks = pd.Series(self.values).dropna().rank()
+        if self.of_day and np.nanmedian(self.values) > OUT_OF_ORDER:
+            return True
+        return ranks.nunique() > 1 and bool(abs(np.corrcoef(ranks, np.arange(len(ranks)))[0, 1]) > ORDERLY)
+
+
+def require(column: Column, right: Flags, wanted: str) -> None:
+    if not right.all():
+        cell = column.cells[index := int(right.argmin())].strip()
+        place = column.sheet.place(column.position, index)
+        raise ValueError(f"{place}: {brief(cell) if cell else 'an empty cell'} is not {wanted}; mend or remove the row")
+
+
+def lengths(column: Column) -> Times:
+    """Numbers, each with a unit of its own or that of the header. The column's time unit is the second."""
+    values = _checked(column, column.numbers(), "a time")
+    if column.first_bare is not None and "unit" in column.remarks:
+        require(column, np.arange(len(values)) != column.first_bare, "a time with a unit, as the others are")
+    return Times(values, 1.0 if column.first_bare is None else None)
+
+
+def moments(column: Column, dates: list[str] | None = None) -> Times:
+    """Dates and times, times of day, or numbers. Times of day may have their `dates` in another column."""
+    first = next((cell for cell in column.cells if cell.strip().lower() not in _NO_TIME), "")
+    stamp = read_stamp(first) if column.gives.clock != "mm:ss" else None
+    if _MONTH.search(first) or re.search(r"\d[-/.]\w+[-/.]\d", first):
+        return Times(_dated(column, column.cells), 1.0, 1.0)
+    if stamp and dates:
+        cells = [f"{date} {cell}" if cell.strip() else "" for date, cell in zip(dates, column.cells, strict=True)]
+        return Times(_dated(column, cells), 1.0, 1.0)
+    if stamp:
+        values = np.array([x.clock if (x := read_stamp(cell)) and not x.date else np.nan for cell in column.cells])
+        if (odd := np.isnan(values)).any():  # such as 25:10:00, on a clock that counts from the log's start
+            values[odd] = replace(column, sheet=column.sheet.without(set(np.flatnonzero(~odd)))).numbers()
+        return Times(_over_days(_checked(column, values, "a time")), 1.0, 1.0, of_day=True)
+    times = lengths(column)
+    low, high = np.nanmin(times.values, initial=np.inf), np.nanmax(times.values, initial=0)
+    for tick in (1.0,) if times.seconds else (1.0, 1e-3, 1e-6, 1e-9):
+        if _EPOCH_YEARS[0] < low * tick <= high * tick < _EPOCH_YEARS[1]:
+            return Times(times.values, tick, float(column.gives.unit.factor("second")) if column.gives.unit else tick)
+    return times
+
+
+def _checked(column: Column, values: Floats, wanted: str) -> Floats:
+    right = np.isfinite(values)
+    right[~right] = [column.cells[index].strip().lower() in _NO_TIME for index in np.flatnonzero(~right).tolist()]
+    require(column, right, wanted)
+    return values
+
+
+def _dated(column: Column, cells: list[str]) -> Floats:
+    """In seconds from 1970, on the first row's clock. Day and month are in the order that makes the log shorter."""
+    values = _by_pandas(cells, "ISO8601")  # which is many times quicker
+    odd = np.flatnonzero(np.isnan(values)).tolist()
+    stamps = [read_stamp(cells[index]) or Stamp(np.nan) for index in odd]
+    clocks = np.array([stamp.clock - stamp.zone if stamp.date else np.nan for stamp in stamps])
+    dates = {stamp.date for stamp in stamps if stamp.date}
+    days = min(calendars(dates), key=lambda days: np.ptp([*days.values()] or [0]), default=None)
+    if days is None:  # some do not exist, and are to be named
+        days = {date: some[0][date] for date in dates if (some := calendars([date]))}
+        require(column, np.array([len(days) < len(dates)]), "a date in the same order of day and month as the others")
+    values[odd] = clocks + DAY * (np.array([days.get(stamp.date, np.nan) for stamp in stamps]) - _DAY_OF_1970)
+    # A month's name and a whole year leave no doubt, in whatever form.
+    odd = [n for n in odd if np.isnan(values[n]) and _MONTH.search(cells[n]) and re.search(r"\b\d{4}\b", cells[n])]
+    values[odd] = _by_pandas([cells[n].strip(" []") for n in odd], "mixed")
+    zone = next((stamp.zone for stamp in map(read_stamp, cells[:1]) if stamp), 0)
+    return _checked(column, values, "a date and time like the others, with a year of four digits") + zone
+
+
+def _by_pandas(cells: list[str], form: str) -> Floats:
+    """NaN where a cell is no date of that form."""
+    with warnings.catch_warnings(action="ignore"):
+        dates = pd.to_datetime(cells, utc=True, errors="coerce", format=form)
+    return np.array((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(1, "s"))
+
+
+def _over_days(clock: Floats) -> Floats:
+    """Times of day, in which a step far back begins a new day. If there are many such, the rows are in no order."""
+    steps = np.diff(clock, prepend=clock[0])
+    days = np.cumsum((steps < -OUT_OF_ORDER).astype(int) - (steps > DAY - OUT_OF_ORDER))  # a late row goes back a day
+    return clock + DAY * days if days[-1] <= 1 + len(clock) // FEWEST_A_DAY else clock
