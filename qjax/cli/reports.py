@@ -110,7 +110,8 @@ def report_plan(plan: "xr.Dataset") -> None:
     shares = {"target_level": "{} in time", "max_abandon": "at most {} giving up", "max_occupancy": "at most {} busy"}
     targets = [words.format(f"{100 * attrs[name]:.10g}%") for name, words in shares.items() if name in attrs]
     if "max_mean_wait" in attrs:
-        targets.append(f"a mean wait of at most {attrs['max_mean_wait']:.6g} ({Unit('time', attrs['time_unit'])})")
+        seconds = attrs["max_mean_wait"] * float(Unit("time", attrs["time_unit"]).factor("second"))
+        targets.append(f"a mean wait of at most {seconds:.6g} s")
     show_heading(
         f"Staff for {' and '.join(targets)}, {attrs['method']}, {size:,} {'interval' if size == 1 else 'intervals'}"
     )

@@ -46,7 +46,7 @@ def doubt(text: str) -> None:
 @contextlib.contextmanager
 def collecting_doubts() -> Iterator[list[str]]:
     """The block's doubts go into the list, for a command to print after its result."""
-    before = _doubts.set(doubts := [])
+    before = _doubts.set(doubts := list[str]())
     try:
         yield doubts
     finally:

@@ -76,7 +76,7 @@ def staff(
         interval: the length of an interval, in the unit of the rates. `read_points` passes it on if it read counts.
         shrinkage: the share of the staff on the schedule who are not serving, for breaks or training.
         max_occupancy: the largest share of the time that an interval's servers may be busy.
-        max_mean_wait: the longest mean wait, of all who join, in the unit of the rates. It adds `mean_wait` to the plan.
+        max_mean_wait: the longest mean wait of all who join, in the unit of the rates. It adds `mean_wait` to the plan.
         max_abandon: the largest share of the arrivals who may give up. It adds `prob_abandon` to the plan.
         carry_over: whether the line that one interval leaves starts the next, from an empty queue at first. Otherwise
             each interval is taken to be in its steady state.

@@ -26,6 +26,7 @@ LOADS = 0.95, 0.9, 0.8, 0.7, 0.6, 0.5  # at most, at the numbers of servers that
 SLOWDOWN = 1.1  # of a p99 by waiting; the servers that are tried go on until a replay of the log has no more
 MOST_TRIED = 12  # numbers of servers
 COARSE_TICK = 2  # mean services; a burst within a shorter tick hardly lengthens the line
+FEWEST_TO_SPAN = 10  # gaps, which should then last longer than a service
 NOTABLE_BIAS = 1.05  # of the mean service, by spreading its zeros
 MOST_CHECKED = 3  # numbers of servers at which a spec is solved, unless it has few phases
 FEW_PHASES = 100
@@ -83,18 +84,24 @@ def reasons_for_doubt(log: RequestLog, fitted: FittedQueue) -> Iterator[str]:
     """What in a log may make its fitted queue misleading."""
     gaps, per = np.diff(log.arrivals), log.unit or "unit of time"
     if (idle := pauses(gaps, float(3600 / seconds_in(log.unit)) if log.unit else math.inf)).size:
+        units = f"{log.unit}s" if log.unit in ("second", "minute", "hour", "day") else f"× {per}"
         rate = (len(gaps) - len(idle)) / (gaps.sum() - idle.sum() or math.nan)
         yield (
-            f"the log looks like {len(idle) + 1:,} runs: the longest pause is {idle.max():.4g} "
-            f"({Unit('time', log.unit) if log.unit else 'in its own unit'}), and pauses take {idle.sum() / gaps.sum():.0%} "
-            f"of it. They count as time with no arrivals. Within the runs, {rate:.4g} arrivals per {per} would occupy "
-            f"{rate * log.durations.mean():.4g} servers. Fit one run: cut the file, or choose its rows with --where."
+            f"the log looks like {len(idle) + 1:,} runs, with pauses of up to {idle.max():.4g} {units} "
+            f"that take {idle.sum() / gaps.sum():.0%} of its time. The spec averages over them; within the runs, "
+            f"{rate:.4g} arrivals per {per} would occupy {rate * log.durations.mean():.4g} servers. Unless the pauses "
+            "are part of the traffic, fit one run: cut the file, or choose its rows with --where."
         )
     elif rates := changing_rate(fitted.arrivals.samples):
         yield (
             f"the rate of arrivals changes over the log, from about {rates[0]:.3g} to {rates[1]:.3g} per "
             f"{per}. If those are bursts, the log holds too few of them; fit a longer one. "
             "If not, no steady state describes it; fit the busiest stretch, or give arrivals.rate a schedule."
+        )
+    if len(gaps) >= FEWEST_TO_SPAN and gaps.sum() < log.durations.mean():
+        yield (
+            "all the arrivals come within one mean service, so no steady state can be seen. Check the units, and the "
+            'column of stamps, which --column "HEADER=arrival" names; or fit a longer log.'
         )
     if log.tick > COARSE_TICK * log.durations.mean():
         yield (
@@ -116,7 +123,7 @@ def _disagreement(fitted: FittedQueue) -> Iterator[str]:
         apart = abs(math.log(solved / replayed)) if solved > 0 < replayed else 0
         if apart > math.log(NOTABLE_RATIO) and apart > STANDARD_ERRORS * fitted.replay.noise(servers):
             yield (
-                f"with {servers:,} servers the spec's p99 is {solved:.4g}, and the replay of the log gives "
+                f"at servers = {servers} the spec's p99 is {solved:.4g}, and the replay of the log gives "
                 f"{replayed:.4g}, which is further off than the log's noise explains. The spec may ask for too "
                 f"{'many' if solved > replayed else 'few'} servers; go by the replay, or fit a longer or steadier log, "
                 "or try more --arrival-phases and --service-phases."

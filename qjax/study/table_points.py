@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -15,6 +14,7 @@ from qjax.io.read.headers import Vocabulary
 from qjax.io.read.log_headers import names_a_role
 from qjax.io.read.meanings import Meanings
 from qjax.io.read.options import TableOptions, how_to_map
+from qjax.io.read.request_log import UsersLog
 from qjax.io.read.scenarios import UsersTable
 from qjax.io.read.sheets import listed, read_file
 from qjax.optimize.goal import with_parameters
@@ -34,29 +34,27 @@ def read_table(
     with at(file := file.expanduser()), holding_notes():
         vocabulary = Vocabulary(with_parameters(model, tuple(constants)) if constants else model, given)
         meanings, data = Meanings(vocabulary, options), read_file(file)
-        if staffing and "arrival_rate" not in given:
-            table = _forecast(file, data, meanings, needs_durations="service_rate" not in given)
+        source = _forecast_or_log(file, data, meanings) if staffing and "arrival_rate" not in given else None
+        source = source or UsersTable.of(file, find_sheet(file, data, meanings), meanings, staffing)
+        if isinstance(source, UsersLog):
+            points = counted(file, source.requests(), options.interval, with_service="service_rate" not in given)
         else:
-            table = UsersTable.of(file, find_sheet(file, data, meanings), meanings, staffing)
-        points = table.beside(set(_paths(given)))
+            points = source.beside(set(_paths(given)))
         varied = {str(name): points[name] for name in points if name not in points.attrs[CARRIED]}
-        _require_all(model, {path.partition(".")[0] for path in (*given, *varied)} - set(constants), table, points)
+        names = {path.partition(".")[0] for path in (*given, *varied)} - set(constants)
+        _require_all(model, names, source.sheet.headers, points, staffing)
     return points, varied
 
 
-def _forecast(file: Path, data: bytes, meanings: Meanings, needs_durations: bool) -> UsersTable:
-    """A table that gives the arrivals in each interval; or else a log, counted into one."""
-    options = meanings.options
+def _forecast_or_log(file: Path, data: bytes, meanings: Meanings) -> UsersTable | UsersLog | None:
+    """A table that gives the arrivals in each interval, or else a log. A log may count each of its rows as 1."""
     with contextlib.suppress(ValueError), holding_notes():
         table = UsersTable.of(file, find_sheet(file, data, meanings), meanings, staffing=True)
-        if not table.has_arrivals or names_a_role(options):
+        demand = [n for n, field in (table.stated | table.implied).items() if field.path == "arrival_rate"]
+        if all(set(table.sheet.columns[n]) == {"1"} for n in demand) or names_a_role(meanings.options):
             raise ValueError("it may be a log")
         return table
-    if log := as_a_log(file, data, options, needs_durations):
-        sheet = counted(file, log.requests(), options.interval)
-        plain = Meanings(meanings.vocabulary, replace(options, columns={}, where={}, decimal=None))
-        return UsersTable.of(file, sheet, plain, staffing=True)
-    return UsersTable.of(file, find_sheet(file, data, meanings), meanings, staffing=True)
+    return as_a_log(file, data, meanings.options)
 
 
 def tell_defaults(queue: Model, set_paths: Collection[str], measures: Collection[str] | None = None) -> None:
@@ -78,15 +76,15 @@ def _paths(given: Mapping[str, object]) -> Iterator[str]:
         yield from (f"{name}.{key}" for key in value) if isinstance(value, dict) else [name]
 
 
-def _require_all(model: type[Model], names: set[str], table: UsersTable, points: pd.DataFrame) -> None:
+def _require_all(model: type[Model], names: set[str], headers: list[str], points: pd.DataFrame, staffing: bool) -> None:
     missing = [name for name, parameter in model.parameters.items() if parameter.required and name not in names]
     if missing and names <= model.parameters.keys():  # or else a slip in a name is the first thing to put right
-        usual = {"service_rate": "aht"} if table.staffing else {}
+        usual = {"service_rate": "aht"} if staffing else {}
         advice = f"{model.__name__} needs more values; add {', '.join(f'{usual.get(x, x)}=...' for x in missing)}"
-        advice += f". The headers are {listed(table.sheet.headers)}"
+        advice += f". The headers are {listed(headers)}"
         if len(points.attrs[CARRIED]) > 1:
             name = {"service_rate": "mean_service_time"}.get(missing[0], missing[0])
-            if name == "arrival_rate" and table.staffing:
+            if name == "arrival_rate" and staffing:
                 advice += (
                     f"; if one of them has a count for each interval, add {how_to_map('HEADER', 'calls')}, and if it "
                     f"has the time of one arrival in each row, {how_to_map('HEADER', 'arrival')}"

@@ -1,5 +1,6 @@
 """`qjax fit`: from a log to a spec that runs."""
 
+import re
 import tomllib
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 from qjax.cli import main
 from qjax.models import MultiServer
+from qjax.models.phase_type_queue.queue import require_room
 from qjax.study.spec_file import read_spec
 
 ONE_PHASE = "--arrival-phases", "1", "--service-phases", "1"
@@ -29,6 +31,45 @@ def test_one_phase_of_each_gives_erlangs_queue(tmp_path, capsys):
     assert main(["run", str(spec), "--out", str(out)]) == 0
     erlang = MultiServer(1 / np.diff(arrivals).mean(), 1 / durations.mean(), 4).solve()
     assert pd.read_csv(out, comment="#").mean_wait[0] == pytest.approx(float(erlang.mean_wait), rel=1e-9)
+
+
+def test_the_p99_beside_the_replay_is_the_specs_own(tmp_path, capsys):
+    gaps, durations = np.random.default_rng(2).exponential(1, (2, 400))
+    log, spec, out = write_log(tmp_path / "log.csv", gaps.cumsum(), durations), tmp_path / "q.toml", tmp_path / "q.csv"
+    assert main(["fit", log, *ONE_PHASE, "--out", str(spec)]) == 0
+    shown = np.loadtxt(capsys.readouterr().out.partition("sojourn_p99\n")[2].splitlines())
+    assert main(["run", str(spec), "--out", str(out)]) == 0
+    assert shown[:, 2] == pytest.approx(pd.read_csv(out).sojourn_p99, rel=1e-3)
+
+
+@pytest.mark.parametrize(("group", "durations", "verdict"), [(30, 1.0, "too few"), (1, 25.0, "too many")])
+def test_a_spec_that_the_replay_belies_gets_a_warning(tmp_path, capsys, group, durations, verdict):
+    """Requests that come 30 at a time are worse than Poisson's, and those that come like clockwork are better."""
+    arrivals = 30 * (np.arange(900) // group) + 1e-3 * np.arange(900)
+    log = write_log(tmp_path / "log.csv", arrivals, np.full(900, durations))
+    assert main(["fit", log, *ONE_PHASE, "--servers", "2"]) == 0
+    assert re.search(f"^Warning: .*replay.*{verdict} servers", capsys.readouterr().err, re.MULTILINE)
+
+
+def test_a_pause_between_runs_is_named(tmp_path, capsys):
+    log = write_log(tmp_path / "log.csv", np.arange(100) + 9000 * (np.arange(100) >= 50), np.full(100, 3.0))
+    assert main(["fit", log, *ONE_PHASE]) == 0
+    assert re.search("2 runs, with pauses of up to 9001 .* occupy 3 servers", capsys.readouterr().err)
+
+
+def test_stamps_that_do_not_span_a_service_get_a_warning(tmp_path, capsys):
+    assert main(["fit", write_log(tmp_path / "log.csv", np.arange(20), np.full(20, 25.0)), *ONE_PHASE]) == 0
+    assert "within one mean service" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("phases", "most"), [((1, 1), 100_000), ((2, 2), 321), ((3, 5), 8)])
+def test_too_many_servers_are_told_the_true_limit(tmp_path, capsys, phases, most):
+    flags = "--arrival-phases", str(phases[0]), "--service-phases", str(phases[1]), "--servers", "200000"
+    assert main(["fit", write_log(tmp_path / "log.csv", np.arange(99), np.ones(99)), *flags]) == 2
+    assert f"the limit on servers is {most:,};" in capsys.readouterr().err
+    require_room(*phases, most, None)
+    with pytest.raises(ValueError, match="limit"):
+        require_room(*phases, most + 1, None)
 
 
 def test_a_rate_that_changes_gets_a_warning(tmp_path, capsys):

@@ -121,6 +121,47 @@ def test_a_column_of_calls_that_was_carried_through_is_not_passed_over(tmp_path)
     assert qjax.staff(QUEUE, qjax.read_points(tmp_path / "day.csv", MultiServer, "s")).servers[0] == 12
 
 
+def birth_and_death(λ, θ, servers):
+    """The mean wait and the share who give up, at a service rate of 1, by summing the states."""
+    n = np.arange(1, 20_000)
+    p = np.cumprod(np.append(1, λ / (np.minimum(n, servers) + θ * np.maximum(n - servers, 0))))
+    wait = np.maximum(n - servers, 0) @ p[1:] / p.sum() / λ
+    return wait, θ * wait
+
+
+@pytest.mark.parametrize(
+    ("θ", "targets"),
+    [
+        (0, {"max_mean_wait": 0.05}),
+        (0.5, {"max_mean_wait": 0.4}),
+        (2, {"max_abandon": 0.3}),
+        (2, {"max_abandon": 0.02, "max_mean_wait": 0.001}),
+    ],
+)
+def test_a_mean_wait_or_a_share_who_give_up_as_the_target(θ, targets):
+    rates, limits = [0.3, 7.5, 120], (targets.get("max_mean_wait", np.inf), targets.get("max_abandon", np.inf))
+    plan = qjax.staff(MultiServer(1, 1, 1, impatience_rate=θ), {"arrival_rate": [*rates, 0]}, **targets)
+    for λ, row in zip(rates, plan.to_dataframe().itertuples(), strict=False):
+        counts = range(1 if θ else int(λ) + 1, 200)
+        assert row.servers == next(c for c in counts if np.less_equal(birth_and_death(λ, θ, c), limits).all())
+        for name, value in zip(["mean_wait", "prob_abandon"], birth_and_death(λ, θ, row.servers), strict=True):
+            assert getattr(row, name, value) == pytest.approx(value, rel=1e-9)
+    assert plan.servers[3] == 0 and "target_level" not in plan.attrs
+
+
+def test_a_service_level_that_is_given_holds_beside_a_mean_wait():
+    points = {"arrival_rate": [75 / 1800]}
+    assert qjax.staff(QUEUE, points, max_mean_wait=1000).servers.item() == 9
+    assert qjax.staff(QUEUE, points, 0.8, max_mean_wait=1000).servers.item() == 12
+
+
+def test_a_law_of_patience_takes_those_targets_too():
+    points = {"arrival_rate": [75 / 1800, 1]}
+    by_law = qjax.staff(QUEUE.replace(patience=qjax.Exponential(90)), points, max_abandon=0.04)
+    by_rate = qjax.staff(QUEUE.replace(impatience_rate=1 / 90), points, max_abandon=0.04)
+    np.testing.assert_allclose(by_law.prob_abandon, by_rate.prob_abandon, rtol=1e-9)
+
+
 def test_the_plot_shows_demand_staff_and_level():
     times = pd.date_range("2024-05-06 09:00", periods=3, freq="30min")
     points = pd.DataFrame({"arrival_rate": [0, 75 / 1800, 0.08]}, index=times)
@@ -187,7 +228,7 @@ def test_the_guide_is_true(staff, capsys):
     for name, text in re.findall(r"Save this as `(.*?)`.*?```csv\n(.*?)```", guide, re.S):
         Path(name).write_text(text)
     shown = re.findall(r"```console\n\$ qjax (.*?)\n(.*?)```", guide, re.S)
-    assert len(shown) == 3
+    assert len(shown) == 4
     for line, output in shown:
         assert main(shlex.split(line)) == 0
         flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE

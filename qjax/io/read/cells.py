@@ -104,7 +104,7 @@ class Column:
         in_workbook = self.sheet.delimiter is None
         if is_typed and assumed and beside_hundreds and (is_count or mark == ","):
             self.notation = self.notation.with_thousands(mark)
-        elif (self.notation.decimal.get(mark) or not is_typed) and (
+        elif (self.notation.decimal.get(mark) if is_typed else is_count) and (
             beside_hundreds or (is_typed and assumed and (is_count or in_workbook))
         ):
             remedy = f"add --decimal {'.,'.replace(mark, '')}" if is_typed else "correct the cells"
@@ -170,9 +170,7 @@ class Column:
     def _remark_on(self, index: int, quantity: Quantity) -> None:
         cell, row = brief(self.cells[index].strip()), self.sheet.rows[index]
         if quantity.settled:
-            remark = (
-                f"{cell} in row {row} is read as {float(quantity.number):g}, going by the other cells' decimal mark"
-            )
+            remark = f"{cell} in row {row} is read as {float(quantity.number):g}, going by the other cells"
             self.remarks.setdefault("mark", remark)
         if quantity.unit and quantity.unit.dimension != "share":
             wanted = Unit(quantity.unit.dimension, self.time_unit or quantity.unit.name)

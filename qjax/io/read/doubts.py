@@ -14,10 +14,11 @@ from qjax.io.read.cells import Column
 from qjax.io.read.headings import heading
 from qjax.io.read.options import how_to_map
 from qjax.io.read.sheets import Sheet, listed
-from qjax.io.read.trade_words import mentions_arrivals
 
 FEWEST_ROWS = 3  # that can show a pattern
 PLAIN_SPREAD = 0.2  # of the logarithm of the demand; with less, nothing can be seen to follow it
+
+_NO_DEMAND = r"(?:agent|server|bed|row|hour|minute|interval|period|slot)s?|staff\w*|id|index|rownames"
 
 Values = Mapping[str, NDArray[np.generic]]  # by the name of the parameter
 
@@ -36,7 +37,7 @@ def doubt_demand(column: Column, unused: Sequence[int], is_mapped: bool, unit_is
         return
     numeric = (n for n in unused if all(re.fullmatch(r"[\d\s.,%]*", cell) for cell in sheet.columns[n]))
     varied = [sheet.headers[n] for n in numeric if _changes(sheet.columns[n]) > 2 * changes]
-    if rivals := [x for x in varied if mentions_arrivals(x) or heading(x).has("share|weight|profile|est\\w*|count|n")]:
+    if rivals := [header for header in varied if not heading(header).has(_NO_DEMAND)]:
         doubt(
             f"{place}: it is read as each row's arrivals, but repeats one number, as a longer period's total would, "
             f"beside {listed(rivals)}. If another column counts the arrivals, add {how_to_map('HEADER', 'calls')}"

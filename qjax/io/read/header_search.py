@@ -9,7 +9,7 @@ from qjax.io.errors import InputError, holding_notes
 from qjax.io.read.crosstab import COUNTS, heads_counts, is_crosstab, is_day
 from qjax.io.read.meanings import NAMED, Meanings
 from qjax.io.read.options import how_to_map
-from qjax.io.read.sheets import NoHeaderError, Sheet, listed, read_sheet
+from qjax.io.read.sheets import NoHeaderError, Sheet, listed, read_sheet, with_rows
 
 
 def find_sheet(path: Path, data: bytes, meanings: Meanings) -> Sheet:
@@ -66,9 +66,3 @@ def _how_to_head(error: NoHeaderError, meanings: Meanings) -> str:
         if meanings.trade.field("calls") and meanings.trade.field("aht"):
             advice += "; NAME may also be calls, or aht"
     return advice
-
-
-def with_rows(sheet: Sheet) -> Sheet:
-    if not sheet.rows:
-        raise ValueError(f"there is nothing under the header in row {sheet.header_row}; add a row for each scenario")
-    return sheet

@@ -14,7 +14,7 @@ from qjax.io.read.trade_words import SERVICE_TIME
 MAPPED = -1  # the rank of a column that the user has named
 
 _WHOSE = "((service|request|call|job|event) )?"
-_ANYONES = r"(\w+ ){0,2}"
+_ANYONES = "(date of |(service|request|call|job|task|patient|ed|visit|ticket|order|chat|session|conversation) )?"
 _WHEN = "( (at|time|date ?time|time ?stamp))?"
 _ANY_WHEN = "( (at|on|time|date|date ?time|time ?stamp|ts|dt|dttm|utc|local|gmt))*"
 _COMING = r"(arriv\w+|received|submit\w*|created|enqueued|queued)"
@@ -27,12 +27,11 @@ ROLES = {
     "arrival": [
         _WHOSE + _COMING + _WHEN,
         rf"{_WHOSE}(time ?stamp|date ?time|ts)|epoch|asctime|(date|time)( local| utc)?|t",
-        rf"(date of |{_ANYONES})(arriv\w+|received|created|admi(t|tted|ssion)|check ?in|opened){_ANY_WHEN}",
-        rf"(call|request|event|time ?stamp|date ?time|time|date) ?(time|date){_ANY_WHEN}|time of (day|call)|time iso8601"
-        rf"|(time ?stamp|date ?time){_ANY_WHEN}",
+        rf"{_ANYONES}(arriv\w+|received|created|admi(t|tted|ssion)|check ?in|opened){_ANY_WHEN}",
+        rf"((call|event) ?(time|date)|request date|time ?stamp|date ?time){_ANY_WHEN}|time (of day|of call|iso ?8601)",
     ],
     "start": [_WHOSE + _START + _WHEN, _ANYONES + _START + _ANY_WHEN],
-    "end": [_WHOSE + _END + _WHEN, rf"(date of |{_ANYONES})({_END}|discharged?|check ?out){_ANY_WHEN}"],
+    "end": [_WHOSE + _END + _WHEN, rf"{_ANYONES}({_END}|discharged?|check ?out){_ANY_WHEN}"],
     "duration": [
         r"(service|handl(e|ing)|processing|execution|compute|inference|run) ?(time|duration)?",
         r"talk ?(time|duration)?",

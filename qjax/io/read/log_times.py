@@ -15,7 +15,7 @@ from qjax.io.read.stamps import DAY, MONTHS, Stamp, calendars, read_stamp
 
 OUT_OF_ORDER = 3600  # seconds by which a row may be written late, as when requests are logged as they end
 FEWEST_A_DAY = 10  # rows
-ORDERLY = 0.7  # the correlation of ranks with the rows' order from which a column mostly rises, or falls
+ORDERLY = 0.7  # a column mostly rises if its rank correlation with the rows, or its share of net rises, is more
 
 _EPOCH_YEARS = 1e9, 4e9  # seconds from 1970 to 2001 and to 2096: numbers between these, or their thousands, are dates
 _DAY_OF_1970 = 719_163  # as `calendars` numbers it
@@ -30,26 +30,32 @@ class Times(NamedTuple):
         seconds: in its unit, if that is known.
         tick: if it holds dates or times of day, the seconds in the unit that its clock counts.
         of_day: whether it has times of day and no dates.
+        zone: the seconds by which its first row is ahead of UTC.
     """
 
     values: Floats
     seconds: float | None
     tick: float | None = None
     of_day: bool = False
+    zone: int = 0
+
+    @property
+    def is_dated(self) -> bool:
+        return self.tick is not None and not self.of_day
 
     @property
     def are_dates_alone(self) -> bool:
-        return self.tick is not None and not self.of_day and not np.nan_to_num(self.values * self.tick % DAY).any()
+        return self.is_dated and not np.nan_to_num((self.values * (self.seconds or 1) + self.zone) % DAY).any()
 
     @property
     def may_be_stamps(self) -> bool:
         """Dates may come in any order. Other numbers that neither mostly rise nor mostly fall are lengths of time."""
-        if self.tick and not self.of_day:
-            return True
-        ranks = pd.Series(self.values).dropna().rank()
-        if self.of_day and np.nanmedian(self.values) > OUT_OF_ORDER:
-            return True
-        return ranks.nunique() > 1 and bool(abs(np.corrcoef(ranks, np.arange(len(ranks)))[0, 1]) > ORDERLY)
+        ranks = pd.Series(self.values % DAY if self.of_day else self.values).dropna().rank().to_numpy()
+        steps = np.sign(np.diff(ranks))
+        if self.is_dated or not steps.any():
+            return self.is_dated
+        trend = np.corrcoef(ranks, np.arange(len(ranks)))[0, 1]
+        return bool(max(abs(trend), abs(steps[steps != 0].mean())) > ORDERLY)
 
 
 def require(column: Column, right: Flags, wanted: str) -> None:
@@ -72,10 +78,10 @@ def moments(column: Column, dates: list[str] | None = None) -> Times:
     first = next((cell for cell in column.cells if cell.strip().lower() not in _NO_TIME), "")
     stamp = read_stamp(first) if column.gives.clock != "mm:ss" else None
     if _MONTH.search(first) or re.search(r"\d[-/.]\w+[-/.]\d", first):
-        return Times(_dated(column, column.cells), 1.0, 1.0)
+        return _dated(column, column.cells)
     if stamp and dates:
         cells = [f"{date} {cell}" if cell.strip() else "" for date, cell in zip(dates, column.cells, strict=True)]
-        return Times(_dated(column, cells), 1.0, 1.0)
+        return _dated(column, cells)
     if stamp:
         values = np.array([x.clock if (x := read_stamp(cell)) and not x.date else np.nan for cell in column.cells])
         if (odd := np.isnan(values)).any():  # such as 25:10:00, on a clock that counts from the log's start
@@ -96,23 +102,24 @@ def _checked(column: Column, values: Floats, wanted: str) -> Floats:
     return values
 
 
-def _dated(column: Column, cells: list[str]) -> Floats:
-    """In seconds from 1970, on the first row's clock. Day and month are in the order that makes the log shorter."""
-    values = _by_pandas(cells, "ISO8601")  # which is many times quicker
+def _dated(column: Column, cells: list[str]) -> Times:
+    """In seconds from 1970. Day and month are in the order that makes the log shorter."""
+    values = _by_pandas(cells, "ISO8601") if re.match(r"\s*\d{4}-", cells[0]) else np.full(len(cells), np.nan)  # quick
     odd = np.flatnonzero(np.isnan(values)).tolist()
     stamps = [read_stamp(cells[index]) or Stamp(np.nan) for index in odd]
     clocks = np.array([stamp.clock - stamp.zone if stamp.date else np.nan for stamp in stamps])
     dates = {stamp.date for stamp in stamps if stamp.date}
-    days = min(calendars(dates), key=lambda days: np.ptp([*days.values()] or [0]), default=None)
-    if days is None:  # some do not exist, and are to be named
-        days = {date: some[0][date] for date in dates if (some := calendars([date]))}
-        require(column, np.array([len(days) < len(dates)]), "a date in the same order of day and month as the others")
+    days = min(calendars(dates), key=lambda days: np.ptp([*days.values()] or [0]), default={})
+    if dates and not days:
+        odd_one = next((date for date in dates if not calendars([date])), None)
+        wanted = "a date that exists" if odd_one else "a date with its day and month in the order of all the others"
+        require(column, np.array([bool(odd_one) and str(odd_one) not in cell for cell in cells]), wanted)
     values[odd] = clocks + DAY * (np.array([days.get(stamp.date, np.nan) for stamp in stamps]) - _DAY_OF_1970)
     # A month's name and a whole year leave no doubt, in whatever form.
     odd = [n for n in odd if np.isnan(values[n]) and _MONTH.search(cells[n]) and re.search(r"\b\d{4}\b", cells[n])]
     values[odd] = _by_pandas([cells[n].strip(" []") for n in odd], "mixed")
     zone = next((stamp.zone for stamp in map(read_stamp, cells[:1]) if stamp), 0)
-    return _checked(column, values, "a date and time like the others, with a year of four digits") + zone
+    return Times(_checked(column, values, "a date and time, with a year of four digits"), 1.0, 1.0, zone=zone)
 
 
 def _by_pandas(cells: list[str], form: str) -> Floats:

@@ -42,8 +42,8 @@ class Meanings:
             return NAMED
         return int(self.vocabulary.near_miss(text) is not None)
 
-    def stated(self, sheet: Sheet) -> Fields:
-        """The columns that the user has mapped, and those whose headers name a parameter in full."""
+    def fields(self, sheet: Sheet) -> tuple[Fields, Fields]:
+        """The columns that are mapped or name a parameter in full; and those with numbers under a word of the trade."""
         mapped = self._mapped_in(sheet)
         chosen = {field.path for field in mapped.values() if field}
         fields: Fields = {}
@@ -60,13 +60,8 @@ class Meanings:
                             f"or add {how_to_map(header, NO_PARAMETER)}"
                         )
             fields[position] = found
-        return fields
-
-    def implied(self, sheet: Sheet, stated: Fields) -> Fields:
-        """The other columns that hold numbers under one of the trade's words. Several may give one parameter."""
-        skipped = stated.keys() | self._mapped_in(sheet).keys()
-        found = {n: self.trade.field(header) for n, header in enumerate(sheet.headers) if n not in skipped}
-        return {n: field for n, field in found.items() if field and _has_numbers(sheet.columns[n])}
+        others = {n: self.trade.field(x) for n, x in enumerate(sheet.headers) if n not in fields and n not in mapped}
+        return fields, {n: field for n, field in others.items() if field and _has_numbers(sheet.columns[n])}
 
     def chosen(self, sheet: Sheet, stated: Fields, implied: Fields, given: Collection[str]) -> Fields:
         """The stated columns, and the implied ones whose parameters have no other source."""

@@ -1,6 +1,7 @@
 """A log with a row for each request: when it arrived, and how long its service took."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -19,8 +20,9 @@ from qjax.io.read.log_times import OUT_OF_ORDER, Times, lengths, moments, requir
 from qjax.io.read.meanings import Meanings
 from qjax.io.read.numerals import Notation
 from qjax.io.read.options import TableOptions, how_to_map
-from qjax.io.read.sheets import NoHeaderError, listed, read_file, read_sheet, rows_where
-from qjax.io.read.stamps import DAY, read_stamp
+from qjax.io.read.sheets import NoHeaderError, listed, read_file, read_sheet, rows_where, with_rows
+from qjax.io.read.stamps import DAY, Stamp, read_stamp
+from qjax.io.read.timetable import ROWS_SAMPLED
 from qjax.io.read.totals import is_summary, leaving_out
 from qjax.io.read.units import Unit, seconds_in
 from qjax.models.multi_server.queue import MultiServer
@@ -38,7 +40,7 @@ class RequestLog(NamedTuple):
     services: Floats  # NaN where a request has no duration
     unit: str | None  # if the log or the user states one
     tick: float  # of the clock, if requests share a stamp; or else 0
-    first: float  # the first arrival, from 1970 if the log has dates, and else from the zero of its clock
+    first: float  # the first arrival, in its own time zone: from 1970 if it has a date, or from the zero of its clock
 
     @property
     def durations(self) -> Floats:
@@ -61,7 +63,7 @@ class UsersLog:
             raise lacking("arrival", error.likeliest) from error
         for header in options.columns:
             sheet.position_of(header)
-        self.sheet, self._ranked = rows_where(path, sheet, options.where), headers.candidates(sheet)
+        self.sheet, self._ranked = rows_where(path, with_rows(sheet), options.where), headers.candidates(sheet)
         self._fields = {
             n: headers.field(sheet.headers[n], role) for role, some in self._ranked.items() for _, n in some
         }
@@ -78,12 +80,12 @@ class UsersLog:
             if united:
                 tell(f"{self._path}: row {sheet.rows[0]} is taken as a row of units.")
                 self._fields |= meanings.with_units_row(sheet, united)
-                sheet = rows_where(self._path, sheet.without({0}), {})
+                sheet = with_rows(sheet.without({0}))
         stamps = [sheet.columns[n] for n, x in self._fields.items() if x.path != "duration"]
         rows = enumerate(zip(*stamps, strict=True))
         untimed = (index for index, cells in rows if not re.search(r"\d", "".join(cells)))
         labels = {n: cells[n].strip() for n in untimed for cells in sheet.columns if is_summary(cells[n])}
-        self.sheet = rows_where(self._path, leaving_out(self._path, sheet, labels), {})
+        self.sheet = with_rows(leaving_out(self._path, sheet, labels))
 
     def _choose(self, needs_durations: bool) -> dict[str, int]:
         """First comes the role that gives the arrivals. If its cells belie it, the next that they do not is taken."""
@@ -143,10 +145,10 @@ class UsersLog:
 
     def _dates_for(self, position: int) -> int | None:
         """The column that has the dates of these times of day. An end has only those of its own."""
-        firsts, role = [read_stamp(cell) for cell in self.sheet.first_row()], self._fields[position].path
-        if not (first := firsts[position]) or first.date or role in ("gap", "duration"):
+        role, cells = self._fields[position].path, self.sheet.columns[position]
+        if role in ("gap", "duration") or not all(stamp and not stamp.date for stamp in _sample(cells)):
             return None
-        dates = [n for n, stamp in enumerate(firsts) if stamp and stamp.is_date]
+        dates = [n for n, cells in enumerate(self.sheet.columns) if all(x and x.is_date for x in _sample(cells))]
         roles = {n: x.path if (x := self._fields.get(n)) else heading(self.sheet.headers[n]).words for n in dates}
         shared = () if role == "end" else ("arrival", "start", "day")
         return next((n for wanted in (role, *shared) for n in dates if roles[n] == wanted), None)
@@ -161,9 +163,10 @@ class UsersLog:
         read = {role: self._times(n) for role, n in self.roles.items()}
         unit = self._options.time_unit or ("second" if any(times.seconds for times in read.values()) else None)
         values = {role: self._in_unit(n, unit, read.values()) for role, n in self.roles.items()}
-        if "end" in read and "duration" not in read and read["end"].of_day:  # on its own start's day, or on the next
-            starts, scale = values["start" if "start" in read else "arrival"], float(seconds_in(str(unit)))
-            values["end"] = starts + (((values["end"] - starts) * scale + OUT_OF_ORDER) % DAY - OUT_OF_ORDER) / scale
+        began, scale = "start" if "start" in read else "arrival", float(seconds_in(unit or "second"))
+        if "end" in read and "duration" not in read and (read["end"].of_day or read[began].of_day):
+            late = (values["end"] - values[began]) * scale + read["end"].zone - read[began].zone + OUT_OF_ORDER
+            values["end"] = values[began] + (late % DAY - OUT_OF_ORDER) / scale  # on its start's day, or on the next
         services = self._services(values, unit, read.values())
         arrivals, tick = self._arrivals(values, services)
         services = np.append(np.full(len(arrivals) - len(services), np.nan), services)  # a first gap has two ends
@@ -172,24 +175,32 @@ class UsersLog:
             tell(f"{self._path}: the rows are not in order of arrival, and are sorted.")
             order = np.argsort(arrivals, kind="stable")
             arrivals, services = arrivals[order], services[order]
-        return RequestLog(arrivals - arrivals[0], services, unit, tick, float(arrivals[0]))
+        first = arrivals[0] + next(iter(read.values())).zone / scale
+        return RequestLog(arrivals - arrivals[0], services, unit, tick, float(first))
 
     def _in_unit(self, position: int, unit: str | None, columns: Iterable[Times]) -> Floats:
         times, header, role = self._times(position), self.sheet.headers[position], self._fields[position].path
         place, how, seconds = self.sheet.column_in(self._path, position), "", times.seconds
-        is_latency = bool(re.fullmatch(LATENCY, heading(header).words))
+        is_latency = bool(re.fullmatch(LATENCY, (said := heading(header)).words))
         if role not in ("gap", "duration") and not seconds and _may_be_serials(times.values):
             naming = how_to_map(header, f"{role} (days)")
             doubt(f"{place}: the numbers look like a spreadsheet's dates, which count days; if they are, add {naming}.")
         if unit and not seconds:
             given = None if self._options.unit_is_assumed else self._options.time_unit
-            likely = None if heading(header).is_of_a_stay else _likely_unit(times, columns, latency=is_latency)
+            likely = None if said.is_of_a_stay else _likely_unit(times, columns, latency=is_latency)
             if not (taken := given or likely):
+                though = ", though another column does" if any(x.seconds for x in columns) else ""
                 raise ValueError(
-                    f"{self.sheet.place(position)}: it states no unit, though another column does; "
+                    f"{self.sheet.place(position)}: it states no unit{though}; "
                     f"add {how_to_map(header, f'{role} (UNIT)')}, with one such as ms, s, min or days for UNIT"
                 )
             seconds, how = float(seconds_in(taken)), f"; it states no unit, and is taken to be {Unit('time', taken)}"
+            other = said.likelier_than_seconds(float(np.nanmean(times.values)), said.is_of_a_call)
+            if other and not given and role == "duration":
+                naming = how_to_map(header, f"{role} ({other})")
+                doubt(
+                    f"{place}: it states no unit, and is read {Unit('time', taken)}. If it is in minutes, add {naming}"
+                )
         if is_latency:
             how += "; if it counts the wait as well as the service, the queue will come out too slow"
         if (dates := self._dates_for(position)) is not None:
@@ -247,15 +258,21 @@ class UsersLog:
                 f"{place}: it has only dates, and no time of day is read. If {listed(clocks)} has that of the arrival, "
                 f"add {how_to_map(clocks[0] if len(clocks) == 1 else 'HEADER', 'arrival')}"
             )
-        if flaw == 2 and len(sheet.rows) >= FEWEST_IN_DISORDER:
+        is_plain = heading(sheet.headers[position]).has(r"arriv\w+|start\w*|\w*stamp|received|created|end\w*")
+        if flaw == 2 and len(sheet.rows) >= FEWEST_IN_DISORDER and not is_plain:
             doubt(
-                f"{place}: it is read as each request's {role}, but neither rises nor falls, as a length of time might. "
+                f"{place}: it is read as each request's {role}, but neither rises nor falls, like a wait. "
                 f"Name the column that has the stamps, this or another, with {how_to_map('HEADER', role)}"
             )
         if "duration" in self.roles:
             doubt_metrics(self._path, sheet, position, self.roles["duration"], unused)
             if self._ranked["duration"][0][0] != MAPPED:
                 doubt_talk_alone(self._path, sheet, self.roles["duration"], unused, "duration")
+
+
+def _sample(cells: Iterable[str]) -> list[Stamp | None]:
+    """The first few that are not empty."""
+    return list(map(read_stamp, itertools.islice(filter(str.strip, cells), ROWS_SAMPLED))) or [None]
 
 
 def _may_be_serials(stamps: Floats) -> bool:

@@ -21,13 +21,13 @@ from qjax.io.files import local_path
 from qjax.io.read.cells import Column, carried
 from qjax.io.read.crosstab import COUNTS, is_crosstab, stacked
 from qjax.io.read.doubts import Values, doubt_demand, doubt_talk_alone, doubt_total_time
-from qjax.io.read.header_search import find_sheet, with_rows
+from qjax.io.read.header_search import find_sheet
 from qjax.io.read.headers import Vocabulary
 from qjax.io.read.headings import heading
 from qjax.io.read.meanings import Fields, Meanings, tell_unused
 from qjax.io.read.numerals import Notation
 from qjax.io.read.options import TableOptions, how_to_give
-from qjax.io.read.sheets import Sheet, listed, read_file, rows_where
+from qjax.io.read.sheets import Sheet, listed, read_file, rows_where, with_rows
 from qjax.io.read.timetable import NotATimeError, OutOfOrderError, Timetable, find_timetable, holds_times
 from qjax.io.read.totals import without_totals
 from qjax.io.read.units import PER_INTERVAL, Unit, seconds_in
@@ -52,7 +52,7 @@ def read_points(
     decimal: str | None = None,
     where: Mapping[str, object] | str | None = None,
 ) -> pd.DataFrame:
-    """A table of scenarios from a CSV, TSV, JSON Lines or xlsx file, ready for `sweep(queue, points=...)` or `minimize`.
+    """A table of scenarios from a text file or a workbook, ready for `sweep(queue, points=...)` or `minimize`.
 
     Args:
         file: a header that names parameters, and a row for each scenario.
@@ -114,13 +114,11 @@ class UsersTable:
     @classmethod
     def of(cls, path: Path, sheet: Sheet, meanings: Meanings, staffing: bool = False) -> "UsersTable":
         sheet = rows_where(path, sheet, meanings.options.where)
-        stated = meanings.stated(sheet)
-        implied = meanings.implied(sheet, stated)
+        stated, implied = meanings.fields(sheet)
         has_arrivals = any(field.path == "arrival_rate" for field in (stated | implied).values())
         if not has_arrivals and (staffing or not stated) and meanings.trade.field(COUNTS) and is_crosstab(sheet):
             sheet = stacked(path, sheet, meanings.options.decimal)
-            stated = meanings.stated(sheet)
-            implied = meanings.implied(sheet, stated)
+            stated, implied = meanings.fields(sheet)
         if staffing:
             stated, implied = ({n: x for n, x in some.items() if x.path != "servers"} for some in (stated, implied))
         return cls(path, sheet, meanings, stated, implied, staffing)
@@ -128,10 +126,6 @@ class UsersTable:
     @property
     def options(self) -> TableOptions:
         return self.meanings.options
-
-    @property
-    def has_arrivals(self) -> bool:
-        return any(field.path == "arrival_rate" for field in (self.stated | self.implied).values())
 
     def beside(self, given: Collection[str], remedy: str = "since that has a value already") -> pd.DataFrame:
         """The points, where the `given` parameters have their values from elsewhere."""

@@ -125,8 +125,6 @@ def read_file(path: Path) -> bytes:
 
 def rows_where(path: Path, sheet: Sheet, where: Mapping[str, Sequence[str]]) -> Sheet:
     """Those that have one of its values under each header, in any case; and any row of units."""
-    if not sheet.rows:
-        raise ValueError(f"there is nothing under the header in row {sheet.header_row}; add some rows")
     for header, values in where.items():
         sheet.require_saved([position := sheet.position_of(header)])
         cells, wanted = list(map(_comparable, sheet.columns[position])), set(map(_comparable, values))
@@ -144,6 +142,12 @@ def rows_where(path: Path, sheet: Sheet, where: Mapping[str, Sequence[str]]) -> 
             dropped -= {0}
         sheet = sheet.without(dropped)
         tell(f"{sheet.column_in(path, position)}: {len(sheet.rows):,} of {len(cells):,} rows are kept.")
+    return sheet
+
+
+def with_rows(sheet: Sheet) -> Sheet:
+    if not sheet.rows:
+        raise ValueError(f"there is nothing under the header in row {sheet.header_row}; add some rows")
     return sheet
 
 

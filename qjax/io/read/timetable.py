@@ -64,7 +64,7 @@ def find_timetable(sheet: Sheet, skipped: Collection[int]) -> Timetable:
 
 
 def _of_several_queues(sheet: Sheet, skipped: Collection[int]) -> Timetable | None:
-    """The spacing that each of them has. The parts of a day may have names too, so a day's rows need a queue's header."""
+    """The spacing of the longest. Shifts have names too, so rows of whole days need a header such as `Queue`."""
     for n, (header, names) in enumerate(zip(sheet.headers, sheet.columns, strict=True)):
         is_sure = heading(header).has(_OF_A_QUEUE)
         if n in skipped or not 1 < len(set(names)) <= min(len(names) / 2, MOST_QUEUES):

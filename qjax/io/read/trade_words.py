@@ -113,7 +113,3 @@ class TradeWords:
 def is_last_resort(header: str) -> bool:
     """Talk is only a part of the handling, and `Calls Inbound` may be a part of those offered."""
     return heading(header).has(f"talk|{_ARRIVAL}s (?:inbound|incoming)")
-
-
-def mentions_arrivals(header: str) -> bool:
-    return heading(header).has(f"{_ARRIVAL}s|volume|demand|offered|forecast")

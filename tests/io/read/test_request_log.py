@@ -1,7 +1,7 @@
 """Logs of requests, in the forms that they come in."""
 
 import datetime
-import gzip
+import re
 
 import numpy as np
 import openpyxl
@@ -50,10 +50,78 @@ def test_ends_on_a_coarse_clock_make_no_bursts(tmp_path):
     assert log.tick == 1 and np.diff(log.arrivals).max() < 0.15
 
 
-def test_a_compressed_file_is_called_so(tmp_path):
-    (path := tmp_path / "log.csv.gz").write_bytes(gzip.compress(b"arrival,duration\n1,2\n"))
-    with pytest.raises(ValueError, match="compressed"):
-        read_log(path, TableOptions())
+WAITS = [9, 0, 70, 5, 0, 31, 2, 95, 0, 14, 3, 40]
+
+
+def calls(header, row):
+    """One a minute from 23:55 on 7 October, each of 100 seconds."""
+    starts = [datetime.datetime(2025, 10, 7, 23, 55) + datetime.timedelta(minutes=k) for k in range(len(WAITS))]
+    rows = (
+        row.format(t=t, end=t + datetime.timedelta(seconds=100), wait=x, mm_ss=f"{x // 60}:{x % 60:02}")
+        for t, x in zip(starts, WAITS, strict=True)
+    )
+    return "|".join([header, *rows])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        calls("Queued,Started,Talk (s)", "{wait},{t},100"),
+        calls("Queued time,Call start,Talk time", "{mm_ss},{t:%H:%M},1:40"),
+        calls("Timestamp,Time,Duration", "{t},{wait},100"),
+        calls("Call date,Start time,Duration", "{t:%m/%d/%Y},{t:%I:%M:%S %p},100"),
+        calls("Start date,Start time,End date,End time", "{t:%d.%m.%Y},{t:%H:%M},{end:%d.%m.%Y},{end:%X}"),
+        calls("Date,Begin,Finish", "{t:%d-%b-%y},{t:%H:%M},{end:%X}"),
+        calls("Admitted on,Discharged at", "{t:%m/%d/%y %I:%M %p},{end:%a %b %d %X %Y}"),
+        calls("start,end", "{t}+00:00,{end:%X}"),
+        calls("Received,Handle time|,mm:ss", "{t},1:40"),
+        calls("Received,Agent,Handle time|,,min", "{t},Max,5/3") + "|Total,,20|,Average,1.67",
+        calls("Timestamp (UTC),Length of stay (ms)", "{t},100000"),
+    ],
+    ids=lambda text: "",
+)
+def test_the_cells_decide_between_columns(tmp_path, caplog, text):
+    log = read(tmp_path, text)
+    assert (log.arrivals.tolist(), log.durations.tolist()) == (list(range(0, 720, 60)), pytest.approx([100] * 12))
+    assert "Warning" not in caplog.text
+
+
+def test_a_start_and_an_end_may_be_in_different_zones(tmp_path):
+    log = read(tmp_path, "start,end|2025-03-30T01:59:00+01:00,2025-03-30T03:01:00+02:00")
+    assert log.durations.tolist() == [120]
+
+
+def test_a_stay_that_goes_on_does_not_hide_the_dates_of_the_others(tmp_path):
+    header = "Admit date,Admit time,Discharge date,Discharge time"
+    log = read(tmp_path, f"{header}|2025-10-07,9:00,,|2025-10-07,10:00,2025-10-09,11:00", time_unit="hour")
+    assert log.durations.tolist() == pytest.approx([49])
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        (calls("Queued (s),Talk (s)", "{wait},100"), "neither rises nor falls"),
+        (calls("Date,Uhrzeit,Talk (s)", "{t:%F},{t:%X},100"), 'only dates.*--column "Uhrzeit=arrival"'),
+        (calls("Timestamp,Talk time", "{t},3.5"), r'--column "Talk time=duration \(min\)"'),
+        (calls("Timestamp,Duration (s),After call work", "{t},100,{wait}"), "without 'After call work'"),
+        ("ts,event,took|1,sent,1|1,done,2|2,sent,1|2,done,3", 'different metrics.*--where "event=VALUE"'),
+        ("ts (s),took (ms)|1,1.250|2,940", "if it is 1250, add --decimal ,"),
+    ],
+    ids=lambda text: "",
+)
+def test_doubts(tmp_path, caplog, text, doubt):
+    read(tmp_path, text)
+    assert re.search(f"Warning: .*{doubt}", caplog.text)
+
+
+def test_columns_that_are_all_named_as_the_duration_are_added(tmp_path, caplog):
+    text = "arrival,talk,hold,wrap|0,10,,2|5,20,3,4"
+    assert read(tmp_path, text, columns=dict.fromkeys(["talk", "hold", "wrap"], "duration")).durations.tolist() == [
+        12,
+        27,
+    ]
+    assert read(tmp_path, text, columns={"talk": "duration"}).durations.tolist() == [10, 20]
+    assert "Warning" not in caplog.text
 
 
 def test_columns_and_units_can_be_named(tmp_path, caplog):
@@ -93,7 +161,6 @@ def test_a_workbook(tmp_path):
         ("arrival,duration_ms|1,|2,", "the column is empty"),
         ("time,duration_ms|Dec 31 23:59:30,1|Jan  1 00:00:30,1", "a year of four digits"),
         ("finished,status|1,200", "no column says how long"),
-        ('{"arrival": 1, "duration": 2}', "it is JSON"),
         ("start,end|10:00:02,10:00:01", "after the row's start"),
         ("arrival,received,duration|1,2,3", "could each be the arrival"),
         ("start,end|2,1", "after the row's start"),

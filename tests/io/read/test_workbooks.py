@@ -71,7 +71,7 @@ def read(tmp_path):
 )
 def test_a_point_in_text_that_may_group_thousands_gets_a_notice(read, caplog, rates, expected, noticed):
     assert read(saved([["λ"], *([rate] for rate in rates)]))["arrival_rate"] == expected
-    assert ("in row 3 is read with a decimal point; if the point groups thousands" in caplog.text) == noticed
+    assert ("in row 3 is read with a decimal point; if it is 1692" in caplog.text) == noticed
 
 
 @pytest.mark.parametrize(
@@ -81,7 +81,8 @@ def test_a_point_in_text_that_may_group_thousands_gets_a_notice(read, caplog, ra
         ([["λ", "servers"], [1, 2], ["=A2*2", "=B2+1"]], "row 3, column A"),
         ([["λ", "servers"], ["=1", "=2"]], "row 2, column A"),
         ([["λ", "servers"], [1, "=A2"]], "row 2, column B"),
-        ([["λ", "note"], [1, "=A2"]], "row 2, column B"),
+        ([["RPS", "Patience"], [1, "=A2"]], "row 2, column B"),
+        ([["Time", "Calls"], ["8:00", 1], ["=A2+1/48", 2]], "row 3, column A"),
         ([["λ", '="servers"'], [1, 2]], "row 1, column B"),
         ([['="λ"'], [1]], "row 1, column A"),
     ],
@@ -89,6 +90,51 @@ def test_a_point_in_text_that_may_group_thousands_gets_a_notice(read, caplog, ra
 def test_a_formula_with_no_saved_value_is_refused(read, rows, place):
     with pytest.raises(InputError, match=f"sheet 'Sheet', {place}: a formula has no saved value; .* recalculate"):
         read(saved(rows))
+
+
+def test_a_formula_that_is_not_used_needs_no_value(read):
+    rows = [["Hour", "Calls", "Lost"], [8, 2, "=B2/9"], [9, 3, "=B3/9"], ["Total", "=SUM(B2:B3)"]]
+    assert read(saved(rows)) == {"Hour": [8, 9], "arrival_rate": [2, 3], "Lost": ["#N/A", "#N/A"]}
+
+
+@pytest.mark.parametrize(
+    ("number", "value", "text"),
+    [
+        (32, 0.375, "09:00:00"),
+        (35, 0.5, "12:00:00"),
+        (56, 0.25, "06:00:00"),
+        (31, 45658, "2025-01-01"),
+        (67, 0.5, "50%"),
+    ],
+)
+def test_built_in_formats_of_other_languages(read, number, value, text):
+    styles = f'<cellXfs><xf numFmtId="0"/><xf numFmtId="{number}"/></cellXfs>'
+    rows = f'<row><c><v>1</v></c><c r="C2" s="1"><v>{value}</v></c></row>'
+    assert read(packed(rows, styles=styles))["column C"] == [text]
+
+
+def test_escapes_in_text(read):
+    rows = '<row><c><v>1</v></c><c r="C2" t="s"><v>2</v></c></row>'
+    table = read(packed(rows, strings="<si><t>a_x0009_b _x005F_x000D_ _xD800_</t></si>"))
+    assert table["column C"] == ["a\tb _x000D_ _xD800_"]
+
+
+def test_hidden_rows_and_merged_cells_get_a_notice(read, caplog):
+    book = openpyxl.Workbook()
+    for row in [["λ", "Day"], [1, "Mon"], [2]]:
+        book.active.append(row)
+    book.active.merge_cells("B2:B3")
+    book.active.row_dimensions[3].hidden = True
+    book.save(file := io.BytesIO())
+    assert read(file.getvalue()) == {"arrival_rate": [1, 2], "Day": ["Mon", ""]}
+    assert "hidden rows are read like any other (1, from row 3)" in caplog.text and "such as 'B2:B3'" in caplog.text
+
+
+def test_an_open_document_is_told_what_it_is(read):
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as book:
+        book.writestr("content.xml", "<a/>")
+    with pytest.raises(InputError, match=r"OpenDocument \(.ods\)"):
+        read(file.getvalue())
 
 
 def test_a_formula_in_the_title_needs_no_value(read):

@@ -47,10 +47,15 @@ def test_csv_holds_every_point_exactly(results, tmp_path, monkeypatch):
         np.testing.assert_array_equal(written, [point.mean_in_system, *point.d_mean_in_system, point.error])
 
 
-@pytest.mark.parametrize("text", ["=1+1", "+1", "-x", "@SUM(A1)", "\tx", " =1"])
+@pytest.mark.parametrize("text", ["=1+1", "+1+1", "-2+A1", "-", "-x", "@SUM(A1)", "\tx", " =1"])
 def test_csv_text_is_never_a_formula(results, tmp_path, text):
     row = csv_rows(results.assign_coords(balk_when=[text]), tmp_path)[0]
     assert (row["balk_when"], row["arrival_rate"]) == ("'" + text, "-1.0")
+
+
+@pytest.mark.parametrize("text", ["-3.50", "+1", "-0,5", "-1e-3", "-12%"])
+def test_csv_leaves_a_signed_number_alone(results, tmp_path, text):
+    assert csv_rows(results.assign_coords(balk_when=[text]), tmp_path)[0]["balk_when"] == text
 
 
 def test_csv_quotes_text(results, tmp_path):
