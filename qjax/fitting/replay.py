@@ -36,7 +36,8 @@ class Replay:
     def noise(self, servers: int) -> float:
         """The standard error of the logarithm of `sojourn_p99`, by resampling blocks of requests.
 
-        A resample has no longer service than the log, so the error of a p99 from an exponential tail is added.
+        A resample has no longer service than the log, so the error of a p99 from an exponential tail is added. So is
+        that of 1/(1 − ρ), since a short log cannot show how a nearly full pool backs up.
         """
         size, random = len(self._arrivals), np.random.default_rng(0)
         gaps, taken = np.diff(self._arrivals, prepend=0), min(size, MOST_RESAMPLED)
@@ -44,7 +45,9 @@ class Replay:
         resamples = (starts + np.arange(math.ceil(taken / BLOCKS))).reshape(RESAMPLES, -1) % size
         p99 = [Replay(gaps[rows[1:]], self._durations[rows]).sojourn_p99(servers) for rows in resamples]
         spread = np.log(np.maximum(p99, np.finfo(float).tiny)).std() * math.sqrt(taken / size)
-        return math.hypot(spread, math.sqrt(99 / size) / math.log(100))
+        load = self._durations.mean() / gaps[1:].mean() / servers
+        backing_up = math.sqrt(2 / size) * load / (1 - load) if load < 1 else math.inf
+        return math.hypot(spread, math.sqrt(99 / size) / math.log(100), backing_up)
 
     def fewest_servers(self, slowdown: float) -> int:
         """With which the p99 of a sojourn is at most `slowdown` times that of a service. It is found by bisection."""

@@ -175,7 +175,7 @@ def _one_number(name: str, kind: Kind, value: object) -> float:
     require_untraced(name, value)
     if not isinstance(number := kind.convert(name, value), float):
         raise ArgumentError(f"{name} must be one plain number")
-    return number
+    return float(number)
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,10 @@ import pandas as pd
 from qjax.backend.shapes import Floats, Integers
 from qjax.io.errors import doubt, holding_notes, tell
 from qjax.io.read.headings import heading
+from qjax.io.read.log_columns import UsersLog
 from qjax.io.read.log_headers import names_a_role
 from qjax.io.read.options import TableOptions
-from qjax.io.read.request_log import RequestLog, UsersLog
+from qjax.io.read.request_log import RequestLog
 from qjax.io.read.stamps import DAY
 from qjax.io.read.units import seconds_in
 from qjax.staffing.timing import TIMING, Timing
@@ -42,7 +43,7 @@ def as_a_log(path: Path, data: bytes, options: TableOptions) -> UsersLog | None:
 def _is_a_forecast(log: UsersLog) -> bool:
     """Its counts may have a header that is not known, and then each row must not pass for one call."""
     headings = [heading(log.sheet.headers[n]) for n in log.roles.values()]
-    is_of_arrivals = headings[0].has(r"arriv\w+|admi\w+|\w*stamp")
+    is_of_arrivals = headings[0].has(r"arriv\w+|admi\w+|\w*stamp|call start")
     try:
         stamps, rows = np.unique(log.stamps, return_counts=True)
     except ValueError:

@@ -11,10 +11,11 @@ from qjax.core.model import Model
 from qjax.io.errors import at, holding_notes, tell
 from qjax.io.read.header_search import find_sheet
 from qjax.io.read.headers import Vocabulary
+from qjax.io.read.log_columns import UsersLog
 from qjax.io.read.log_headers import names_a_role
 from qjax.io.read.meanings import Meanings
 from qjax.io.read.options import TableOptions, how_to_map
-from qjax.io.read.request_log import UsersLog
+from qjax.io.read.request_log import requests_in
 from qjax.io.read.scenarios import UsersTable
 from qjax.io.read.sheets import listed, read_file
 from qjax.optimize.goal import with_parameters
@@ -37,7 +38,7 @@ def read_table(
         source = _forecast_or_log(file, data, meanings) if staffing and "arrival_rate" not in given else None
         source = source or UsersTable.of(file, find_sheet(file, data, meanings), meanings, staffing)
         if isinstance(source, UsersLog):
-            points = counted(file, source.requests(), options.interval, with_service="service_rate" not in given)
+            points = counted(file, requests_in(source), options.interval, with_service="service_rate" not in given)
         else:
             points = source.beside(set(_paths(given)))
         varied = {str(name): points[name] for name in points if name not in points.attrs[CARRIED]}

@@ -41,6 +41,7 @@ def staff(capsys, tmp_path, monkeypatch):
         ("Time,Calls,AHT|8:00,1.800,200|8:30,900,200", [200, 100]),
         ("Time;Calls;AHT|8:00;1.800;200|8:30;900;200", [200, 100]),
         ('Time,Calls,AHT|8:00,"1,800",200|8:30,900,200', [200, 100]),
+        ("Time,Calls,AHT|8:00,91.125,200|8:30,108,200", [10.125, 12]),
         ("Time,Calls,AHT|8:00,1.800,200|8:30,0.9,200", [0.2, 0.1]),
         ("Time,Calls Incoming,Avg Talk Time|8:00,90,3:20|8:30,45,3:20", [10, 5]),
         ("Time,Calls Inbound,Calls Offered,Talk Time,Hold Time,AHT|8:00,1,90,9,9,200|8:30,1,45,9,9,200", [10, 5]),

@@ -17,7 +17,7 @@ from qjax.io.errors import InputError, brief, doubt
 from qjax.io.read.headers import Field
 from qjax.io.read.headings import heading, plain_name
 from qjax.io.read.meanings import NO_PARAMETER, name_for
-from qjax.io.read.numerals import ClockForm, HoursAndMinutes, Notation, Quantity, Stored, TwoWaysError, first_two_ways
+from qjax.io.read.numerals import ClockForm, HoursAndMinutes, Notation, Quantity, Stored, TwoWaysError, two_ways
 from qjax.io.read.options import how_to_map
 from qjax.io.read.sheets import Sheet
 from qjax.io.read.text import parse_value
@@ -96,17 +96,16 @@ class Column:
 
     def _settle_mark(self) -> None:
         """Beside 960, a count of 1.042 is a thousand and 42. Any other number may be either."""
-        if self.notation.declared or not (found := first_two_ways(self.cells)):
+        if self.notation.declared or not (found := two_ways(self.cells)):
             return
-        index, mark, beside_hundreds = found
+        index, mark, are_small, beside_hundreds = found
         cell, assumed = self.cells[index], self.notation.assumed
         is_count, is_typed = self.gives.path == "arrival_rate" and self.gives.unit, not isinstance(cell, Stored)
-        in_workbook = self.sheet.delimiter is None
-        if is_typed and assumed and beside_hundreds and (is_count or mark == ","):
+        is_decimal = self.notation.decimal.get(mark) if is_typed else is_count
+        is_unshown = is_typed and assumed and ((is_count and are_small) or self.sheet.delimiter is None)
+        if is_typed and assumed and beside_hundreds and (is_count or mark == self.sheet.delimiter):
             self.notation = self.notation.with_thousands(mark)
-        elif (self.notation.decimal.get(mark) if is_typed else is_count) and (
-            beside_hundreds or (is_typed and assumed and (is_count or in_workbook))
-        ):
+        elif is_decimal and (beside_hundreds or is_unshown):
             remedy = f"add --decimal {'.,'.replace(mark, '')}" if is_typed else "correct the cells"
             doubt(
                 f"{self.sheet.column_in(self.path, self.position)}: {brief(cell.strip())} in row "

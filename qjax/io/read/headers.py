@@ -13,7 +13,7 @@ from qjax.core.distributions.times import LawOfTimes
 from qjax.core.kinds import Interval, Kind
 from qjax.core.late_parameters import unused_names
 from qjax.core.model import Model
-from qjax.io.read.headings import FULL_WIDTH, LONGEST_HEADER, WORD, plain_name
+from qjax.io.read.headings import FULL_WIDTH, LONGEST_HEADER, beginnings, plain_name
 from qjax.io.read.numerals import ClockForm
 from qjax.io.read.units import PER_INTERVAL, Dimension, Unit, find_simple_unit
 from qjax.io.read.values import laws_of, mean_times
@@ -156,12 +156,11 @@ class Vocabulary:
 
     def _beginnings(self, header: str) -> Iterator[tuple[Field, str]]:
         """Each parameter whose name the header begins with, the longest name first, and the rest of the header."""
-        if len(header) > LONGEST_HEADER:
-            return
-        for word in reversed([*WORD.finditer(header)]):
-            name = header[: word.end()]
-            if not re.search(r"[/%]", name) and (field := self.named(name)):
-                yield field, header[word.end() :]
+        return (
+            (field, rest)
+            for name, rest in beginnings(header)
+            if not re.search("[/%]", name) and (field := self.named(name))
+        )
 
 
 def fields_of(model: Model | type[Model]) -> Iterator[Field]:

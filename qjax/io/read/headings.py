@@ -11,7 +11,8 @@ from qjax.io.read.units import Unit, find_unit, seconds_in
 LONGEST_HEADER = 120  # characters; a longer one names nothing
 SHORTEST_BARE_CALL = 10  # seconds; a mean time below it, with no unit, is more likely in minutes
 
-WORD = re.compile(r"[^\W_]+")
+_MEAN = "(?:avg|average|mean)?"  # where a header runs its words together
+_WORD = re.compile(r"[^\W_]+")
 FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}  # as East Asian keyboards type them
 
 
@@ -29,16 +30,16 @@ class Heading(NamedTuple):
 
     @property
     def is_of_a_stay(self) -> bool:
-        return self.has(r"a?los|(?:lengthof)?stays?|treatments?|consultations?")
+        return self.has(rf"{_MEAN}a?los|(?:lengthof)?stays?|treatments?|consultations?")
 
     @property
     def is_of_handling(self) -> bool:
-        return self.has(r"(?:avg|mean)?(?:aht|handl|talk)\w*")
+        return self.has(rf"{_MEAN}(?:aht|handl|talk)\w*")
 
     @property
     def is_of_a_call(self) -> bool:
         """Such a time never runs to hours. Goods and cases have a handling time too."""
-        return self.has(r"(?:avg|mean)?(?:aht|handle|answer|call|talk)\w*|hold|wrap\w*|acw")
+        return self.has(rf"{_MEAN}(?:aht|handle|answer|call|talk)\w*|hold|wrap\w*|acw")
 
     def two_parts(self, unit: Unit | None) -> ClockForm | None:
         """How a time such as 3:30 is meant, if that is clear."""
@@ -53,13 +54,20 @@ class Heading(NamedTuple):
 
 @functools.lru_cache(4096)  # more headers than a table can have
 def heading(header: str) -> Heading:
-    text = spaced(header[:LONGEST_HEADER])
-    for word in WORD.finditer(text):
-        name, tail = text[: word.end()], text[word.end() :]
-        unit, clock = find_unit(tail), find_clock(tail)
-        if (unit or clock) and word[0].lower() != "of":  # as in Time of day
-            return Heading(in_words(name), unit, clock, tail)
+    for name, tail in reversed(beginnings(text := spaced(header))):
+        if is_unit(tail) and not name.lower().endswith(" of"):  # as in Time of day
+            return Heading(in_words(name), find_unit(tail), find_clock(tail), tail)
     return Heading(in_words(text))
+
+
+def beginnings(header: str) -> list[tuple[str, str]]:
+    """Each way to cut it after a word into a name and the rest, the longest name first."""
+    ends = [word.end() for word in _WORD.finditer(header)] if len(header) <= LONGEST_HEADER else []
+    return [(header[:end], header[end:]) for end in reversed(ends)]
+
+
+def is_unit(cell: str) -> bool:
+    return bool(find_unit(cell) or find_clock(cell))
 
 
 def spaced(header: str) -> str:
@@ -68,9 +76,9 @@ def spaced(header: str) -> str:
 
 
 def in_words(text: str) -> str:
-    return " ".join(WORD.findall(text.casefold()))
+    return " ".join(_WORD.findall(text.casefold()))
 
 
 def plain_name(text: str) -> str:
     """Only the letters and digits, in one case and one form."""
-    return "".join(WORD.findall(unicodedata.normalize("NFKC", text).casefold()))
+    return "".join(_WORD.findall(unicodedata.normalize("NFKC", text).casefold()))

@@ -159,19 +159,29 @@ class Notation:
         ].lstrip()
 
 
-def first_two_ways(cells: Sequence[str]) -> tuple[int, str, bool] | None:
-    """If a column may be of whole numbers whose thousands are grouped: the first such as `1.042`, and its mark.
+class TwoWays(NamedTuple):
+    """Of a column that may hold whole numbers whose thousands are grouped, such as `1.042`."""
 
-    Last is whether some other cell, such as `960`, is far nearer to a thousand than to one.
-    """
-    first, hundreds = None, False
+    first: int  # the index of the first such cell
+    mark: str
+    are_small: bool  # as decimals
+    beside_hundreds: bool  # whether a cell such as `960` is nearer to each of them as thousands than as a decimal
+
+
+def two_ways(cells: Sequence[str]) -> TwoWays | None:
+    """None if no cell can be read in two ways, or some other one has a mark."""
+    found, most_whole = dict[int, re.Match[str]](), 0
     for index, cell in enumerate(cells if re.search(r"\d[.,．，]\d{3}", "\n".join(cells)) else ()):
         if either := _STARTS_EITHER.match(cell.translate(_LOOK_ALIKES)):
-            first = first or (index, either[1])
+            found[index] = either
         elif "." in cell or "," in cell:
             return None
-        hundreds = hundreds or re.fullmatch(r"[1-9]\d\d", cell.strip()) is not None
-    return first and (*first, hundreds)
+        elif re.fullmatch(r"[1-9][0-9]{2}", cell.strip()):
+            most_whole = max(most_whole, int(cell))
+    sizes = [int(re.sub(r"\D", "", either[0])) / 1000 for either in found.values()]
+    if not sizes:
+        return None
+    return TwoWays(first := min(found), found[first][1], min(sizes) < 10, most_whole > 1000**0.5 * max(sizes))
 
 
 def _shows(only: re.Pattern[str], mark: str, text: str) -> bool:

@@ -4,7 +4,7 @@ import collections
 import datetime
 import os
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -205,7 +205,7 @@ class UsersTable:
         if nameless := [name for position, name in others.items() if position not in self.implied]:
             tell(f"{self.path}: carried through, since they name no parameter: {', '.join(map(repr, nameless))}.")
         if self.staffing or timing != Timing():
-            self._doubt(read.values(), columns, [n for n in others if sheet.headers[n] != timing.column])
+            self._doubt(read.values(), columns, list(others), timing)
         if self.staffing and "arrival_rate" in columns:
             faults = {index: found for index, found in faults.items() if columns["arrival_rate"][index] != 0}
 
@@ -215,13 +215,17 @@ class UsersTable:
             table.attrs[TIMING] = timing
         return table
 
-    def _doubt(self, columns: Iterable[Column], values: Values, others: Sequence[int]) -> None:
+    def _doubt(self, columns: Collection[Column], values: Values, others: Sequence[int], timing: Timing) -> None:
         """Of a forecast. What the user has mapped is settled."""
         mapped = set(map(self.sheet.position_of, self.options.columns))
-        unused = [n for n in others if n not in mapped]
+        unused = [n for n in others if n not in mapped and self.sheet.headers[n] != timing.column]
+        # Beside a service rate that is bare too, and no clock, any unit will do.
+        in_any_unit = not timing.interval and any(x.gives.path == "service_rate" and x.first_bare == 0 for x in columns)
         for column in columns:
             if column.gives.path == "arrival_rate":
-                doubt_demand(column, unused, column.position in mapped, self.options.unit_is_assumed)
+                doubt_demand(
+                    column, unused, column.position in mapped, self.options.unit_is_assumed and not in_any_unit
+                )
             elif column.gives.path == "service_rate" and column.gives.reciprocal and column.position not in mapped:
                 doubt_talk_alone(self.path, self.sheet, column.position, unused, "aht")
                 if "arrival_rate" in values and not heading(self.sheet.headers[column.position]).has(

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from qjax.io.errors import InputError, brief, doubt, tell
-from qjax.io.read.headings import heading, plain_name
+from qjax.io.read.headings import is_unit, plain_name
 from qjax.io.read.log_formats import Record, records_in
 from qjax.io.read.numerals import Unsaved
 from qjax.io.read.options import how_to_give
@@ -138,7 +138,7 @@ def rows_where(path: Path, sheet: Sheet, where: Mapping[str, Sequence[str]]) -> 
                 "have the value above it, as in a merged cell, fill the column in."
             )
         first = sheet.first_row()
-        if any(heading(f"in {x}").tail for x in first) and not any(re.match(r"\s*\d(?!/[a-z])", x) for x in first):
+        if any(map(is_unit, first)) and not any(re.match(r"\s*\d(?!/[a-z])", x) for x in first):
             dropped -= {0}
         sheet = sheet.without(dropped)
         tell(f"{sheet.column_in(path, position)}: {len(sheet.rows):,} of {len(cells):,} rows are kept.")

@@ -60,7 +60,10 @@ def calendars(dates: Collection[str]) -> list[dict[str, int]]:
     for order in _DATE_ORDERS if any(dates) else _DATE_ORDERS[:1]:
         with contextlib.suppress(ValueError):
             found.append({date: _day(date, order) if date else 0 for date in dates})
-    return found
+    if found or not any("." in date for date in dates):
+        return found
+    slashed = calendars([date.replace(".", "/") for date in dates])  # the month comes first only if it must
+    return [{date: days[date.replace(".", "/")] for date in dates} for days in slashed]
 
 
 def _in_figures(date: re.Match[str]) -> str:

@@ -9,6 +9,7 @@ from pathlib import Path
 from qjax.io.errors import brief, tell
 from qjax.io.read.numerals import Notation
 from qjax.io.read.sheets import Sheet
+from qjax.io.read.stamps import read_stamp
 from qjax.io.read.timetable import holds_times, time_reader
 
 ROUNDED = 0.005  # the relative difference that rounding may leave between a total and the sum of its rows
@@ -61,6 +62,19 @@ def without_totals(
     if kept:
         tell(f"{path}: taken like any other row, though it may be a total: {_listed(sheet, kept)}.")
     return leaving_out(path, sheet, {index: label for index, label in found.items() if index not in kept})
+
+
+def only_requests(path: Path, sheet: Sheet, stamps: Collection[int]) -> Sheet:
+    """A log less its totals, which have no figure in the columns of `stamps`, and the notes at its foot."""
+    rows = enumerate(zip(*(sheet.columns[n] for n in stamps), strict=True))
+    untimed = (index for index, cells in rows if not re.search(r"\d", "".join(cells)))
+    found = {index: cells[index].strip() for index in untimed for cells in sheet.columns if is_summary(cells[index])}
+    for index in reversed(range(len(sheet.rows) if len(sheet.columns) > 1 else 0)):
+        texts = [text for cells in sheet.columns if (text := cells[index].strip())]
+        if index not in found and (len(texts) != 1 or texts[0][0].isdigit() or read_stamp(texts[0])):
+            break
+        found.setdefault(index, texts[0])
+    return leaving_out(path, sheet, found)
 
 
 def leaving_out(path: Path, sheet: Sheet, totals: Mapping[int, str]) -> Sheet:

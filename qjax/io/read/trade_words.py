@@ -7,7 +7,7 @@ import re
 from dataclasses import replace
 
 from qjax.io.read.headers import Field, Vocabulary
-from qjax.io.read.headings import LONGEST_HEADER, WORD, heading, in_words, spaced
+from qjax.io.read.headings import LONGEST_HEADER, beginnings, heading, in_words, spaced
 from qjax.io.read.numerals import find_clock
 from qjax.io.read.units import PER_INTERVAL, Unit, find_unit
 
@@ -62,8 +62,7 @@ class TradeWords:
         first, _, others = header.partition(" ")
         if first.lower() in ("hourly", "daily", "weekly") and others:
             header = f"{others} ({first})"
-        for word in reversed([*WORD.finditer(header)]):
-            name, rest = header[: word.end()], header[word.end() :]
+        for name, rest in beginnings(header):
             if not re.search("[/%]", name) and (named := self._named(name)) and (field := self.stated(named, rest)):
                 return field
         rate = self._vocabulary.named("arrival rate")

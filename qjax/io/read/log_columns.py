@@ -1,0 +1,163 @@
+"""Which of a log's columns has each role: by its header, unless its cells speak against that."""
+
+import contextlib
+import itertools
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from qjax.backend.shapes import Floats
+from qjax.io.errors import doubt, tell
+from qjax.io.read.cells import Column
+from qjax.io.read.doubts import doubt_metrics, doubt_talk_alone
+from qjax.io.read.headers import Vocabulary
+from qjax.io.read.headings import heading, is_unit
+from qjax.io.read.log_headers import MAPPED, LogHeaders, lacking
+from qjax.io.read.log_times import OUT_OF_ORDER, Times, lengths, moments
+from qjax.io.read.meanings import Meanings
+from qjax.io.read.numerals import Notation
+from qjax.io.read.options import TableOptions, how_to_map
+from qjax.io.read.sheets import NoHeaderError, listed, read_sheet, rows_where, with_rows
+from qjax.io.read.stamps import Stamp, read_stamp
+from qjax.io.read.timetable import ROWS_SAMPLED
+from qjax.io.read.totals import only_requests
+from qjax.models.multi_server.queue import MultiServer
+
+FEWEST_IN_DISORDER = 10  # rows; fewer may neither rise nor fall by chance
+
+
+class UsersLog:
+    """A file's cells, and the column that has each role."""
+
+    def __init__(self, path: Path, data: bytes, options: TableOptions, needs_durations: bool = True) -> None:
+        self.path, self.options, headers = path, options, LogHeaders(options)
+        try:
+            sheet = read_sheet(path, data, lambda cell: headers.role(cell) is not None, options.sheet)
+        except NoHeaderError as error:
+            raise lacking("arrival", error.likeliest) from error
+        for header in options.columns:
+            sheet.position_of(header)
+        self.sheet, self._ranked = rows_where(path, with_rows(sheet), options.where), headers.candidates(sheet)
+        self._fields = {
+            n: headers.field(sheet.headers[n], role) for role, some in self._ranked.items() for _, n in some
+        }
+        self._drop_units_and_totals()
+        numeric = (cells for n in self._fields if ":" not in (cells := self.sheet.columns[n])[0])
+        self._notation = Notation.of(numeric, sheet.delimiter, options.decimal)
+        self._read: dict[int, Times] = {}
+        self.roles = self._choose(needs_durations)
+
+    def _drop_units_and_totals(self) -> None:
+        sheet, meanings = self.sheet, Meanings(Vocabulary(MultiServer), TableOptions())
+        first = {n: sheet.columns[n][0] for n in self._fields}
+        if any(map(is_unit, first.values())) and not re.search(r"\d", "".join(first.values())):
+            tell(f"{self.path}: row {sheet.rows[0]} is taken as a row of units.")
+            self._fields |= meanings.with_units_row(sheet, {n: x for n, x in self._fields.items() if is_unit(first[n])})
+            sheet = sheet.without({0})
+        stamps = [n for n, field in self._fields.items() if field.path != "duration"]
+        self.sheet = with_rows(only_requests(self.path, sheet, stamps))
+
+    def _choose(self, needs_durations: bool) -> dict[str, int]:
+        """First comes the role that gives the arrivals. If its cells belie it, the next that they do not is taken."""
+        coming = [role for role in ("arrival", "gap", "start", "end") if role in self._ranked]
+        coming.sort(key=lambda role: role in ("start", "end") or self._ranked[role][0][0] != MAPPED)
+        if not coming:
+            raise lacking("arrival", self.sheet.headers)
+        has_durations = "duration" in self._ranked
+        first = min(coming[: 1 + sum(x != "end" for x in coming[1:])], key=lambda x: self._flaw(*self._best(x)))
+        if not has_durations and not ("end" in self._ranked and (first == "arrival" or "start" in self._ranked)):
+            if needs_durations or first == "end":
+                raise lacking("duration", self.sheet.headers)
+            return {first: self._only(first)}
+        others = ["duration"] if has_durations else [*({"start"} & self._ranked.keys()), "end"]
+        return {role: self._only(role) for role in [first, *others]}
+
+    def _best(self, role: str) -> tuple[int, int]:
+        ranked = self._ranked[role]
+        return ranked[0] if not self._flaw(*ranked[0]) else min(ranked, key=lambda x: self._flaw(*x))
+
+    def _only(self, role: str) -> int:
+        rank, position = self._best(role)
+        header = self.sheet.headers[position]
+        for other_rank, n in self._ranked[role]:
+            is_rival = n != position and other_rank == rank and (role, rank) != ("duration", MAPPED)
+            if is_rival and self._flaw(rank, n) == self._flaw(rank, position):
+                raise ValueError(
+                    f"{header!r} and {self.sheet.headers[n]!r} could each be the {role}; "
+                    f"name the right one with {how_to_map('HEADER', role)}"
+                )
+        if not any(map(str.strip, self.sheet.columns[position])):
+            raise ValueError(f"{self.sheet.place(position)}: the column is empty; fill it in or remove it")
+        return position
+
+    def _flaw(self, rank: int, position: int) -> int:
+        """How much the cells speak against a column of stamps: 1 for dates alone, and 2 for what looks like waits."""
+        if self._fields[position].path in ("gap", "duration") or rank == MAPPED:
+            return 0
+        if position in map(self.dates_for, self._fields):
+            return 1
+        with contextlib.suppress(ValueError):
+            times = self.times(position)
+            return 1 if times.are_dates_alone else 0 if times.may_be_stamps else 2
+        return 0 if any(map(str.strip, self.sheet.columns[position])) else 2  # so that its fault is told
+
+    def column(self, position: int) -> Column:
+        return Column(self.path, self.sheet, position, self._fields[position], self._notation, "second")
+
+    def times(self, position: int) -> Times:
+        if position not in self._read:
+            dates = self.dates_for(position)
+            self.sheet.require_saved([position, position if dates is None else dates])
+            if self._fields[position].path in ("gap", "duration"):
+                self._read[position] = lengths(self.column(position))
+            else:
+                days = None if dates is None else self.sheet.columns[dates]
+                self._read[position] = moments(self.column(position), days)
+        return self._read[position]
+
+    def dates_for(self, position: int) -> int | None:
+        """The column that has the dates of these times of day. An end has only those of its own."""
+        role, cells = self._fields[position].path, self.sheet.columns[position]
+        if role in ("gap", "duration") or not all(stamp and not stamp.date for stamp in _sample(cells)):
+            return None
+        dates = [n for n, cells in enumerate(self.sheet.columns) if all(x and x.is_date for x in _sample(cells))]
+        roles = {n: x.path if (x := self._fields.get(n)) else heading(self.sheet.headers[n]).words for n in dates}
+        shared = () if role == "end" else ("arrival", "start", "day")
+        return next((n for wanted in (role, *shared) for n in dates if roles[n] == wanted), None)
+
+    @property
+    def stamps(self) -> Floats:
+        """The column that gives the arrivals, in seconds if it has a unit."""
+        times = self.times(next(iter(self.roles.values())))
+        return times.values * (times.seconds or 1)
+
+    @property
+    def parts(self) -> list[int]:
+        """The further columns that the user has mapped to the duration, which are added to it."""
+        return [n for rank, n in self._ranked.get("duration", [])[1:] if rank == MAPPED]
+
+    def doubt(self) -> None:
+        sheet, (role, position) = self.sheet, next(iter(self.roles.items()))
+        unused = [n for n in range(len(sheet.columns)) if n not in self.roles.values()]
+        flaw, place = self._flaw(*self._best(role)), sheet.column_in(self.path, position)
+        clocks = [sheet.headers[n] for n in unused if (x := read_stamp(sheet.columns[n][0])) and x.clock > OUT_OF_ORDER]
+        if flaw == 1 and clocks:
+            doubt(
+                f"{place}: it has only dates, and no time of day is read. If {listed(clocks)} has that of the arrival, "
+                f"add {how_to_map(clocks[0] if len(clocks) == 1 else 'HEADER', 'arrival')}"
+            )
+        is_plain = heading(sheet.headers[position]).has(r"arriv\w+|start\w*|\w*stamp|received|created|end\w*")
+        if flaw == 2 and len(sheet.rows) >= FEWEST_IN_DISORDER and not is_plain:
+            doubt(
+                f"{place}: it is read as each request's {role}, but neither rises nor falls, like a wait. "
+                f"Name the column that has the stamps, this or another, with {how_to_map('HEADER', role)}"
+            )
+        if "duration" in self.roles:
+            doubt_metrics(self.path, sheet, position, self.roles["duration"], unused)
+            if self._ranked["duration"][0][0] != MAPPED:
+                doubt_talk_alone(self.path, sheet, self.roles["duration"], unused, "duration")
+
+
+def _sample(cells: Iterable[str]) -> list[Stamp | None]:
+    """The first few that are not empty."""
+    return list(map(read_stamp, itertools.islice(filter(str.strip, cells), ROWS_SAMPLED))) or [None]
