@@ -1,6 +1,6 @@
 """Which of a log's columns has each role: by its header, unless its cells speak against that."""
 
-import contextlib
+import enum
 import itertools
 import re
 from collections.abc import Iterable
@@ -24,6 +24,19 @@ from qjax.io.read.totals import only_requests
 from qjax.models.multi_server.queue import MultiServer
 
 FEWEST_IN_DISORDER = 10  # rows; fewer may neither rise nor fall by chance
+
+_PLAINLY_STAMPS = r"arriv\w+|start\w*|\w*stamp|received|created|end\w*"
+_PLAINLY_DATES = "date|day|datum|fecha|data"
+
+
+class Flaw(enum.IntEnum):
+    """How much its cells speak against a column of stamps."""
+
+    NONE = 0
+    DATES_OF_ANOTHER = 1
+    DATES_ALONE = 2
+    LIKE_WAITS = 3
+    NO_TIMES = 4
 
 
 class UsersLog:
@@ -64,7 +77,10 @@ class UsersLog:
         if not coming:
             raise lacking("arrival", self.sheet.headers)
         has_durations = "duration" in self._ranked
-        first = min(coming[: 1 + sum(x != "end" for x in coming[1:])], key=lambda x: self._flaw(*self._best(x)))
+        flaws = {role: self._flaw(*self._best(role)) for role in coming}
+        first = min((x for x in coming if x != "end" or x == coming[0]), key=flaws.__getitem__)
+        if flaws[first] == Flaw.DATES_OF_ANOTHER and "end" in flaws:
+            first = "end"
         if not has_durations and not ("end" in self._ranked and (first == "arrival" or "start" in self._ranked)):
             if needs_durations or first == "end":
                 raise lacking("duration", self.sheet.headers)
@@ -90,16 +106,23 @@ class UsersLog:
             raise ValueError(f"{self.sheet.place(position)}: the column is empty; fill it in or remove it")
         return position
 
-    def _flaw(self, rank: int, position: int) -> int:
-        """How much the cells speak against a column of stamps: 1 for dates alone, and 2 for what looks like waits."""
-        if self._fields[position].path in ("gap", "duration") or rank == MAPPED:
-            return 0
+    def _flaw(self, rank: int, position: int) -> Flaw:
+        if self._fields[position].path in ("gap", "duration"):
+            return Flaw.NONE
         if position in map(self.dates_for, self._fields):
-            return 1
-        with contextlib.suppress(ValueError):
+            return Flaw.DATES_OF_ANOTHER
+        if rank == MAPPED:
+            return Flaw.NONE
+        if not any(re.search(r"\d", cell) for cell in self.sheet.columns[position]):
+            return Flaw.NO_TIMES
+        try:
             times = self.times(position)
-            return 1 if times.are_dates_alone else 0 if times.may_be_stamps else 2
-        return 0 if any(map(str.strip, self.sheet.columns[position])) else 2  # so that its fault is told
+        except ValueError:
+            return Flaw.NONE  # so that it is taken, and its fault is told
+        if times.are_dates_alone:
+            return Flaw.DATES_ALONE
+        is_plain = heading(self.sheet.headers[position]).has(_PLAINLY_STAMPS)
+        return Flaw.NONE if is_plain or times.may_be_stamps else Flaw.LIKE_WAITS
 
     def column(self, position: int) -> Column:
         return Column(self.path, self.sheet, position, self._fields[position], self._notation, "second")
@@ -116,14 +139,15 @@ class UsersLog:
         return self._read[position]
 
     def dates_for(self, position: int) -> int | None:
-        """The column that has the dates of these times of day. An end has only those of its own."""
+        """The column that has the dates of these times of day. Beside a start, an end has only its own."""
         role, cells = self._fields[position].path, self.sheet.columns[position]
         if role in ("gap", "duration") or not all(stamp and not stamp.date for stamp in _sample(cells)):
             return None
         dates = [n for n, cells in enumerate(self.sheet.columns) if all(x and x.is_date for x in _sample(cells))]
-        roles = {n: x.path if (x := self._fields.get(n)) else heading(self.sheet.headers[n]).words for n in dates}
-        shared = () if role == "end" else ("arrival", "start", "day")
-        return next((n for wanted in (role, *shared) for n in dates if roles[n] == wanted), None)
+        roles = {n: self._fields[n].path for n in dates if n in self._fields}
+        plain = [n for n in dates if re.fullmatch(_PLAINLY_DATES, heading(self.sheet.headers[n]).words)]
+        found = [n for n in roles if roles[n] == role] + (plain if role != "end" or "duration" in self._ranked else [])
+        return next(iter(found + [n for n in roles if "end" not in (role, roles[n])]), None)
 
     @property
     def stamps(self) -> Floats:
@@ -141,13 +165,12 @@ class UsersLog:
         unused = [n for n in range(len(sheet.columns)) if n not in self.roles.values()]
         flaw, place = self._flaw(*self._best(role)), sheet.column_in(self.path, position)
         clocks = [sheet.headers[n] for n in unused if (x := read_stamp(sheet.columns[n][0])) and x.clock > OUT_OF_ORDER]
-        if flaw == 1 and clocks:
+        if flaw == Flaw.DATES_ALONE and clocks:
             doubt(
                 f"{place}: it has only dates, and no time of day is read. If {listed(clocks)} has that of the arrival, "
                 f"add {how_to_map(clocks[0] if len(clocks) == 1 else 'HEADER', 'arrival')}"
             )
-        is_plain = heading(sheet.headers[position]).has(r"arriv\w+|start\w*|\w*stamp|received|created|end\w*")
-        if flaw == 2 and len(sheet.rows) >= FEWEST_IN_DISORDER and not is_plain:
+        if flaw == Flaw.LIKE_WAITS and len(sheet.rows) >= FEWEST_IN_DISORDER:
             doubt(
                 f"{place}: it is read as each request's {role}, but neither rises nor falls, like a wait. "
                 f"Name the column that has the stamps, this or another, with {how_to_map('HEADER', role)}"

@@ -87,6 +87,25 @@ def test_the_cells_decide_between_columns(tmp_path, caplog, text):
     assert "Warning" not in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        ("date,time", {"time": "end"}),
+        ("date,time", {"date": "arrival"}),
+        ("Datum,Uhrzeit", {"Uhrzeit": "arrival"}),
+        ("Tag,Uhrzeit", {"Tag": "arrival", "Uhrzeit": "arrival"}),
+    ],
+)
+def test_a_time_of_day_keeps_its_date_when_either_is_named(tmp_path, header, columns):
+    log = read(tmp_path, f"{header},took_s|2025-10-03,09:00:00,5|2025-10-06,09:00:30,5", columns=columns)
+    assert log.arrivals.tolist() == [0, 3 * 86_400 + 30]
+
+
+def test_a_column_with_no_times_is_not_taken_for_stamps(tmp_path):
+    log = read(tmp_path, "received,answered,took|5,yes,1|1,no,2|9,yes,3|3,no,4")
+    assert log.durations.tolist() == [2, 4, 1, 3]
+
+
 def test_a_start_and_an_end_may_be_in_different_zones(tmp_path):
     log = read(tmp_path, "start,end|2025-03-30T01:59:00+01:00,2025-03-30T03:01:00+02:00")
     assert log.durations.tolist() == [120]
