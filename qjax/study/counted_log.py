@@ -23,6 +23,7 @@ ROUND_TIME = 300  # seconds; times that are all a multiple of this apart are a f
 MISSED = 12  # arrivals that a part of an interval would have had; that none came then is no chance
 MOSTLY = 0.9  # of an interval; a log that covers so much of it gives nearly its count
 
+_OF_A_COUNT = "count", "cnt", "n", "y", "value", "total"
 _YEARS = 366 * DAY, 7000 * 366 * DAY  # seconds; a stamp outside these is on a clock of the log's own
 
 
@@ -49,6 +50,9 @@ def _is_a_forecast(log: UsersLog) -> bool:
     except ValueError:
         return not is_of_arrivals  # and then the log's own reader names the cell
     if any(said.has("aht|alos|avg|average|mean") for said in headings) or len(stamps) < 3:
+        return True
+    others = zip(map(heading, log.sheet.headers), log.sheet.columns, strict=True)
+    if any(said.words in _OF_A_COUNT and set(cells) != {"1"} for said, cells in others):
         return True
     gaps, counts = np.unique(np.diff(stamps), return_counts=True)
     if 2 * np.bincount(rows).max() > len(rows) + 1 and 4 * counts.max() >= 3 * counts.sum():

@@ -58,6 +58,13 @@ def test_clear_evidence_is_read_with_no_warning(staff, text, loads):
     ("text", "words", "doubt", "remedy", "loads"),
     [
         ("Hour,Arrival rate|8,18|9,36", "aht=200s", "per second", None, [1, 2]),
+        (
+            "Hour,Arrival rate|8,18|9,36",
+            "aht=200s",
+            "per second",
+            "--column 'Arrival rate=arrival_rate (per h)'",
+            [1, 2],
+        ),
         ("Time,Calls,AHT|8:00,1.800,200|8:30,2.700,200", "", "if it is 1800", None, [200, 300]),
         ("Time,Calls,AHT|8:00,1.800,200|8:30,900,199.5", "", "if it is 1800", "--column AHT=note aht=200s", [200, 100]),
         ("Time,Calls,Talk time,ACW,Hold|8:00,90,150,50,0|8:30,45,180,0,20", "", "without 'ACW', 'Hold'", None, [10, 5]),
@@ -114,6 +121,8 @@ def test_a_word_inside_another_is_not_a_stay(staff):
         ("Timestamp,Duration (s)|8:00:07,9|soon,4|8:09:00,9", "--interval 1h", "row 3.*'soon'"),
         ("Admitted,LOS (days)|2025-10-06,1|2025-10-06,2|2025-10-07,3|2025-10-09,3", "--interval 1h", "ticks every"),
         ("Timestamp,Duration (s)|8:00:07,9|8:01:12,4|9:09:00,9", "--interval 1ms", "1,000,000 intervals"),
+        ("Hour,Weekly calls,Calls total,Calls|8,500,9,18|9,500,9,36", "aht=20s", 'as with --column "Calls=calls"'),
+        ("Time,count,Handle time|8:01,3,20|8:03,1,20|8:04,2,20|8:09,2,20", "--interval 1min", "HEADER=calls"),
         ("RPS,AHT|1,20", "--max-abandon 5%", "needs customers who give up"),
         ("RPS,AHT|1,20", "--max-mean-wait 5s waiting_room=0", "give a service level too"),
         ("RPS,AHT|1,20", "--max-mean-wait soon", "--max-mean-wait: max_mean_wait must be"),

@@ -33,7 +33,7 @@ def doubt_demand(column: Column, unused: Sequence[int], is_mapped: bool, unit_is
             f"{how_to_map(header, 'arrival_rate (per hour)')}"
         )
     changes = _changes(column.cells)
-    if is_mapped or len(sheet.rows) < FEWEST_ROWS or FEWEST_ROWS * (changes + 1) > len(sheet.rows):
+    if is_mapped or len(sheet.rows) < FEWEST_ROWS or 2 * (changes + 1) > len(sheet.rows):
         return
     numeric = (n for n in unused if all(re.fullmatch(r"[\d\s.,%]*", cell) for cell in sheet.columns[n]))
     varied = [sheet.headers[n] for n in numeric if _changes(sheet.columns[n]) > 2 * changes]

@@ -78,7 +78,9 @@ class LogHeaders:
 
 
 def names_a_role(options: TableOptions) -> bool:
-    return any(heading(name).words in ROLES for name in options.columns.values())
+    """Whether the user has mapped some column as only a log's can be."""
+    headers = LogHeaders(TableOptions())
+    return any(heading(name).words in ROLES and headers.role(name) for name in options.columns.values())
 
 
 def lacking(role: str, headers: Sequence[str]) -> ValueError:

@@ -71,10 +71,12 @@ class Meanings:
             if _has_source(field.path, sources) or (field.path in surer and is_last_resort(sheet.headers[position])):
                 continue
             if rivals := [n for n, other in fields.items() if other.path == field.path]:
-                first, name = sheet.headers[rivals[0]], name_for(fields[rivals[0]])
+                # Of a longer period's total and each row's own number, the second varies more.
+                best = max(rivals[0], position, key=lambda n: len(set(sheet.columns[n])))
                 raise ValueError(
-                    f"{sheet.place(position)}: this and column {letters(rivals[0])} ({first!r}) could each give "
-                    f"{field.path}; choose one, as with {how_to_map(first, name)}"
+                    f"{sheet.place(position)}: this and column {letters(rivals[0])} ({sheet.headers[rivals[0]]!r}) "
+                    f"could each give {field.path}; choose one, as with "
+                    f"{how_to_map(sheet.headers[best], name_for(implied[best]))}"
                 )
             fields[position] = field
         return dict(sorted(fields.items()))

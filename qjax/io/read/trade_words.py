@@ -26,7 +26,7 @@ _TIME = "(?:time|duration|length)"
 
 _COUNTS = re.compile(
     rf"{_INCOMING}(?:{_ARRIVAL} )?(?:{_ARRIVAL}s|volume|demand|offered|offer|nco)"
-    rf"(?: (?:{_MEAN}|offered|queued|received|presented|arriving|count|volume|inbound|incoming))*"
+    rf"(?: (?:{_MEAN}|offered|queued|received|presented|arriving|count|volume|inbound|incoming|total))*"
     rf"|{_INCOMING}{_ARRIVAL} (?:count|forecast)"
 )
 SERVICE_TIME = (
@@ -111,4 +111,4 @@ class TradeWords:
 
 def is_last_resort(header: str) -> bool:
     """Talk is only a part of the handling, and `Calls Inbound` may be a part of those offered."""
-    return heading(header).has(f"talk|{_ARRIVAL}s (?:inbound|incoming)")
+    return heading(header).has(f"talk|(?:{_ARRIVAL}s|volume|demand|offered)(?: \\w+)* (?:inbound|incoming|total)")
