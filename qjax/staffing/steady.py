@@ -22,6 +22,7 @@ from qjax.staffing.patience import Patiences
 MOST_SERVERS = 10_000_000  # as in MultiServer
 CAP_ROUNDING = 1e-10  # relative; an occupancy is known to the default tolerance
 ROUGH_NODES = 12  # give a level to about five digits, which brings the search within a server or so
+ROUGH_ERROR = 1e-3  # far more than that of such a level
 NODES = 24, 32  # the first should have every digit; where the second differs, the model takes over
 
 
@@ -136,6 +137,14 @@ def staff_steadily(demand: Demand, patiences: Patiences | None, targets: Targets
         failed[rows] |= np.isnan(found[0])
         return met
 
+    def may_be_short(rows: Integers, servers: Integers) -> Flags:
+        """Erlang C's mean wait. A queue that is all but full is thus ruled out, though the model could not solve it."""
+        some = demand.rows(rows)._replace(target_wait=np.zeros(len(rows)))
+        waiting, spare = 1 - _by_integrals(some, servers, ROUGH_NODES)[0], servers - some.load
+        return ~patient[rows] | (waiting - ROUGH_ERROR <= targets.max_mean_wait * some.service_rate * spare)
+
+    if patiences is None and targets.max_mean_wait < math.inf:
+        low = fewest(may_be_short, low, low, high)
     guess = fewest(roughly_meets, load.astype(int) + 1, low, high, np.sqrt(load).astype(int) + 1)
     if targets.are_of_the_line:  # the rough search knows nothing of those
         guess = np.maximum(guess, load.astype(int) + 1)

@@ -67,7 +67,7 @@ def test_clear_evidence_is_read_with_no_warning(staff, text, loads):
         ),
         ("Time,Calls,AHT|8:00,1.800,200|8:30,2.700,200", "", "if it is 1800", None, [200, 300]),
         ("Time,Calls,AHT|8:00,1.800,200|8:30,900,199.5", "", "if it is 1800", "--column AHT=note aht=200s", [200, 100]),
-        ("Time,Calls,Talk time,ACW,Hold|8:00,90,150,50,0|8:30,45,180,0,20", "", "without 'ACW', 'Hold'", None, [10, 5]),
+        ("Time,Calls,Talk time,ACW,Hold|8:00,90,150,50,0|8:30,45,180,,20", "", "without 'ACW', 'Hold'", None, [10, 5]),
         (
             "Hour,Daily calls,Expected|8,900,18|9,900,36|10,900,54",
             "aht=200s",

@@ -149,6 +149,12 @@ def test_a_mean_wait_or_a_share_who_give_up_as_the_target(θ, targets):
     assert plan.servers[3] == 0 and "target_level" not in plan.attrs
 
 
+@pytest.mark.parametrize(("load", "wait", "servers"), [(np.nextafter(10, 0), 0.7, 11), (1e6, 0.05, 1_000_020)])
+def test_a_queue_that_is_all_but_full_does_not_stop_the_search(load, wait, servers):
+    """The chance of waiting is 0.68 with 11 servers, and 0.975 with 20 to spare of a million."""
+    assert qjax.staff(MultiServer(1, 1, 1), {"arrival_rate": [load]}, max_mean_wait=wait).servers.item() == servers
+
+
 def test_a_service_level_that_is_given_holds_beside_a_mean_wait():
     points = {"arrival_rate": [75 / 1800]}
     assert qjax.staff(QUEUE, points, max_mean_wait=1000).servers.item() == 9

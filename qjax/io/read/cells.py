@@ -52,12 +52,15 @@ class Column:
     def cells(self) -> list[str]:
         return self.sheet.columns[self.position]
 
-    def read(self, added: Floats | float = 0) -> NDArray[np.generic]:
-        """The values. One at fault is NaN, out of range or mere text, so that a sweep finds it `INVALID`."""
+    def read(self, parts: Sequence["Column"] = ()) -> NDArray[np.generic]:
+        """The values. One at fault is NaN, out of range or mere text, so that a sweep finds it `INVALID`.
+
+        The further `parts` of a time are added to it, and may be empty.
+        """
         kind = self.gives.kind
         if not isinstance(kind, Interval | Count):
             return self._settings()
-        numbers = self.numbers() + added
+        numbers = self.numbers() + sum(np.where([not x.strip() for x in p.cells], 0, p.numbers()) for p in parts)
         values = reciprocals(numbers) if self.gives.reciprocal else numbers
         with np.errstate(invalid="ignore"):
             allowed = kind.holds(values) | ((values == np.inf) & self.gives.optional & isinstance(kind, Count))

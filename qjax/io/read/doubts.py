@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from qjax.io.errors import doubt
 from qjax.io.read.cells import Column
 from qjax.io.read.headings import heading
-from qjax.io.read.options import how_to_map
+from qjax.io.read.options import TableOptions, how_to_map
 from qjax.io.read.sheets import Sheet, listed
 
 FEWEST_ROWS = 3  # that can show a pattern
@@ -23,7 +23,23 @@ _NO_DEMAND = r"(?:agent|server|bed|row|hour|minute|interval|period|slot)s?|staff
 Values = Mapping[str, NDArray[np.generic]]  # by the name of the parameter
 
 
-def doubt_demand(column: Column, unused: Sequence[int], is_mapped: bool, unit_is_assumed: bool) -> None:
+def doubt_forecast(
+    columns: Collection[Column], values: Values, others: Sequence[int], options: TableOptions, has_clock: bool
+) -> None:
+    """What the user has mapped is settled. With no clock and a service rate that is bare too, any unit will do."""
+    needs_unit = has_clock or not any(x.gives.path == "service_rate" and x.first_bare == 0 for x in columns)
+    for column in columns:
+        sheet, mapped = column.sheet, set(map(column.sheet.position_of, options.columns))
+        unused = [n for n in others if n not in mapped]
+        if column.gives.path == "arrival_rate":
+            _doubt_demand(column, unused, column.position in mapped, options.unit_is_assumed and needs_unit)
+        elif column.gives.path == "service_rate" and column.gives.reciprocal and column.position not in mapped:
+            doubt_talk_alone(column.path, sheet, column.position, unused, "aht")
+            if "arrival_rate" in values and not heading(sheet.headers[column.position]).has("aht|avg|average|mean"):
+                _doubt_total_time(column, values)
+
+
+def _doubt_demand(column: Column, unused: Sequence[int], is_mapped: bool, unit_is_assumed: bool) -> None:
     sheet, header = column.sheet, column.sheet.headers[column.position]
     place = sheet.column_in(column.path, column.position)
     if unit_is_assumed and column.first_bare is not None and not column.gives.reciprocal:
@@ -44,7 +60,7 @@ def doubt_demand(column: Column, unused: Sequence[int], is_mapped: bool, unit_is
         )
 
 
-def doubt_total_time(column: Column, values: Values) -> None:
+def _doubt_total_time(column: Column, values: Values) -> None:
     """A mean service time hardly follows the demand; the time of all an interval's calls together does."""
     with np.errstate(all="ignore"):
         logarithms = np.log(np.array([values["arrival_rate"], values["service_rate"]], float))

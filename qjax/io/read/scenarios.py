@@ -4,7 +4,7 @@ import collections
 import datetime
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from qjax.io.errors import at, holding_notes, tell
 from qjax.io.files import local_path
 from qjax.io.read.cells import Column, carried
 from qjax.io.read.crosstab import COUNTS, is_crosstab, stacked
-from qjax.io.read.doubts import Values, doubt_demand, doubt_talk_alone, doubt_total_time
+from qjax.io.read.doubts import doubt_forecast
 from qjax.io.read.header_search import find_sheet
 from qjax.io.read.headers import Vocabulary
 from qjax.io.read.headings import heading
@@ -28,7 +28,14 @@ from qjax.io.read.meanings import Fields, Meanings, tell_unused
 from qjax.io.read.numerals import Notation
 from qjax.io.read.options import TableOptions, how_to_give
 from qjax.io.read.sheets import Sheet, listed, read_file, rows_where, with_rows
-from qjax.io.read.timetable import NotATimeError, OutOfOrderError, Timetable, find_timetable, holds_times
+from qjax.io.read.timetable import (
+    NotATimeError,
+    OutOfOrderError,
+    Timetable,
+    find_timetable,
+    holds_times,
+    likeliest_interval,
+)
 from qjax.io.read.totals import without_totals
 from qjax.io.read.units import PER_INTERVAL, Unit, seconds_in
 from qjax.io.read.workbooks import letters
@@ -188,7 +195,7 @@ class UsersTable:
             if column := read.get(position):
                 first, *parts = (other for other in read.values() if other.gives.path == column.gives.path)
                 if column is first:
-                    columns[column.gives.path] = column.read(sum(part.numbers() for part in parts))
+                    columns[column.gives.path] = column.read(parts)
                 else:
                     column.remarks["part"] = f"it is added to column {letters(first.position)}"
                 for index, fault in column.faults.items():
@@ -205,7 +212,8 @@ class UsersTable:
         if nameless := [name for position, name in others.items() if position not in self.implied]:
             tell(f"{self.path}: carried through, since they name no parameter: {', '.join(map(repr, nameless))}.")
         if self.staffing or timing != Timing():
-            self._doubt(read.values(), columns, list(others), timing)
+            unused = [n for n in others if sheet.headers[n] != timing.column]
+            doubt_forecast(read.values(), columns, unused, self.options, has_clock=timing.interval is not None)
         if self.staffing and "arrival_rate" in columns:
             faults = {index: found for index, found in faults.items() if columns["arrival_rate"][index] != 0}
 
@@ -214,24 +222,6 @@ class UsersTable:
         if timing != Timing():
             table.attrs[TIMING] = timing
         return table
-
-    def _doubt(self, columns: Collection[Column], values: Values, others: Sequence[int], timing: Timing) -> None:
-        """Of a forecast. What the user has mapped is settled."""
-        mapped = set(map(self.sheet.position_of, self.options.columns))
-        unused = [n for n in others if n not in mapped and self.sheet.headers[n] != timing.column]
-        # Beside a service rate that is bare too, and no clock, any unit will do.
-        in_any_unit = not timing.interval and any(x.gives.path == "service_rate" and x.first_bare == 0 for x in columns)
-        for column in columns:
-            if column.gives.path == "arrival_rate":
-                doubt_demand(
-                    column, unused, column.position in mapped, self.options.unit_is_assumed and not in_any_unit
-                )
-            elif column.gives.path == "service_rate" and column.gives.reciprocal and column.position not in mapped:
-                doubt_talk_alone(self.path, self.sheet, column.position, unused, "aht")
-                if "arrival_rate" in values and not heading(self.sheet.headers[column.position]).has(
-                    "aht|avg|average|mean"
-                ):
-                    doubt_total_time(column, values)
 
     def _with_interval(self, fields: Fields) -> tuple[Timing, Fields]:
         """When the rows are, if that matters; and the fields with each count for an interval as a rate."""
@@ -244,9 +234,10 @@ class UsersTable:
         except ValueError as fault:
             if counts and interval is None:
                 sheet.require_saved(n for n in range(len(sheet.columns)) if holds_times(sheet, n) or not n)
+                flag = how_to_give("interval", likeliest_interval(sheet, fields))
                 raise ValueError(
                     f"{sheet.place(counts[0])}: it has counts for an interval, and {fault}. Mend that, or give "
-                    f"the length, as with {how_to_give('interval', '30min')}. The headers are {listed(sheet.headers)}"
+                    f"the length that each row is for, as with {flag}. The headers are {listed(sheet.headers)}"
                 ) from fault
             if self.staffing and isinstance(fault, NotATimeError):
                 tell(f"{self.path}: {fault}, and that row is staffed like any other.")
@@ -257,9 +248,7 @@ class UsersTable:
             if timetable.queues is not None:
                 header = sheet.headers[timetable.queues]
                 tell(f"{self.path}: the times repeat for each {header!r}; rows are never added together.")
-                timing = timing._replace(
-                    disorder=f'the times repeat for each {header!r} (see --where "{header}=VALUE")'
-                )
+                timing = timing._replace(disorder=f"the times repeat for each {header!r}, which --where can choose")
             interval = interval or timetable.interval
         if interval and self.options.time_unit:
             timing = timing._replace(interval=float(Unit("time", interval).factor(self.options.time_unit)))

@@ -6,6 +6,7 @@ import datetime
 import itertools
 import operator
 import re
+import statistics
 from collections.abc import Callable, Collection, Iterable, Sequence
 from fractions import Fraction
 from typing import NamedTuple
@@ -114,6 +115,15 @@ def _are_days_in_turn(cells: Sequence[str]) -> bool:
     names = [re.fullmatch(WEEKDAY, cell.strip().lower()) for cell in cells]
     days = [_WEEK.index(name[1][:3]) for name in names if name]
     return len(days) == len(cells) > 1 and all(b == a + 1 or (a > 3 and not b) for a, b in itertools.pairwise(days))
+
+
+def likeliest_interval(sheet: Sheet, skipped: Collection[int]) -> str:
+    """For a message to suggest, where the times are not evenly spaced: the commonest step between them."""
+    for n in (n for n in range(len(sheet.columns)) if n not in skipped and holds_times(sheet, n)):
+        clocks = sorted({stamp.clock for stamp in map(time_reader(sheet.headers[n]), sheet.columns[n]) if stamp})
+        if steps := sorted(after - before for before, after in itertools.pairwise(clocks)):
+            return f"{statistics.mode(steps) / 60:g}min"
+    return "LENGTH"
 
 
 def holds_times(sheet: Sheet, position: int) -> bool:

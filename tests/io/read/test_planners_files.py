@@ -113,7 +113,8 @@ def test_an_option_settles_it(text, options):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("Calls,AHT\n90,150", {}, "--interval 30min"),
+        ("Calls,AHT\n90,150", {}, "--interval LENGTH"),
+        ("Time,Calls\n8:00,1\n8:15,1\n8:30,1\n9:30,1", {}, "--interval 15min"),
         ("Time,Calls\n8:00,1\n8:30,1\n9:30,1", {}, "not evenly spaced at row 4"),
         ("Time,Calls\n9:00,1\n8:30,1\n8:00,1", {}, "repeat or fall"),
         ("Time,Calls\n8:00,1\n8:00,1\n8:30,1", {}, "repeat or fall, as at row 3"),
