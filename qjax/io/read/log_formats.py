@@ -9,6 +9,7 @@ from qjax.io.read.numerals import Stored
 
 Record = tuple[int, dict[str, str]]  # the number of a line, and its fields by name
 
+_COMMENT = "(?:#|//|```)"
 _QUOTED = r'"(?:[^"\\]|\\.)*+"'
 _ACCESS = re.compile(
     r"(?:\S+ )?(?P<remote_addr>\S+) \S+ (?P<remote_user>\S+) \[(?P<time_local>\d\d/\w{3}/\d{4}:[^\]]++)\] "
@@ -21,7 +22,7 @@ _REQUEST_TIMES = r'\b(?:rt|request_time)[=:] ?"?([\d.]+)', r'\s"?(\d+\.\d{3})"?(
 
 def records_in(text: str) -> Iterator[Record] | None:
     """None if the text is in none of these formats."""
-    if re.match(r'\s*+(\[\s*+)?\{\s*+"', text):
+    if re.match(rf'\s*+(\[\s*+|(?:{_COMMENT}.*+\s*+)*+)\{{\s*+"', text):
         return _json(text)
     if re.match(r"\s*+(?:#(?!Fields:).*+\n)*+#Fields:", text):
         return _w3c(text)
@@ -36,7 +37,7 @@ def _json(text: str) -> Iterator[Record]:
     """An object on each line, or one list of objects."""
     decoder = json.JSONDecoder(parse_float=Stored, parse_int=Stored, parse_constant=str)
     is_list = text.lstrip().startswith("[")
-    for number, line in [(1, text)] if is_list else _lines(text):
+    for number, line in [(1, text)] if is_list else (x for x in _lines(text) if not re.match(_COMMENT, x[1])):
         try:
             found = decoder.decode(line)
             yield from ((n, dict(_flat(x))) for n, x in enumerate(found if is_list else [found], number))

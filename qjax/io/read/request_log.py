@@ -19,6 +19,7 @@ from qjax.io.read.stamps import DAY
 from qjax.io.read.units import Unit, seconds_in
 
 MOST_BUSY = 200  # servers; if a guess at the durations' unit needs more, it is likelier a thousand times too long
+NOTABLE_SHARE = 0.25  # of the rows; so many with no duration may be a program's other messages
 
 _SERIAL_YEARS = 36_526, 73_051  # days from 1900 to 2000 and to 2100, as a spreadsheet counts them
 
@@ -112,7 +113,11 @@ def _services(log: UsersLog, values: dict[str, Floats], unit: str | None, column
     else:
         return np.full(len(log.sheet.rows), np.nan)
     if missing := np.count_nonzero(np.isnan(times)):
-        tell(f"{log.path}: {missing:,} of the rows have no duration, and count only as arrivals.")
+        note = f"{log.path}: {missing:,} of the rows have no duration, and count only as arrivals."
+        if missing > NOTABLE_SHARE * len(times):
+            doubt(f"{note} If they are no requests, keep the others with --where.")
+        else:
+            tell(note)
     return times
 
 

@@ -35,6 +35,7 @@ ACCESS = '10.0.0.1 - ann [07/Oct/2025:{at} +0200] "GET /a?b=1,2 HTTP/1.1" 200 51
 FORMS = {
     "JSON Lines": lines('{{"@timestamp": "2025-10-07T{at}Z", "ok": true, "duration_ms": {ms}}}'),
     "nested": lines('{{"time": "2025-10-07 {at}", "tags": [1], "http": {{"latency": "{s}s", "user": null}}}}'),
+    "commented": "// from the pool\n" + lines('{{"start": "{at}", "took_s": {s}}}'),
     "a list": json.dumps([{"start": at, "took_s": s} for at, s in REQUESTS], indent=1),
     "IIS": "#Software: a server\n#Fields: date time cs-uri-stem time-taken\n" + lines("2025-10-07 {at} /a,b {ms}"),
     "W3C": "#Version: 1.0\n#Fields: date time agent time-taken\n" + lines("2025-10-07\t{at}\ta b\t{s:.3f}"),

@@ -125,6 +125,7 @@ def test_a_stay_that_goes_on_does_not_hide_the_dates_of_the_others(tmp_path):
         (calls("Timestamp,Talk time", "{t},3.5"), r'--column "Talk time=duration \(min\)"'),
         (calls("Timestamp,Duration (s),After call work", "{t},100,{wait}"), "without 'After call work'"),
         ("ts,event,took|1,sent,1|1,done,2|2,sent,1|2,done,3", 'different metrics.*--where "event=VALUE"'),
+        ("ts,message,took|1,starting,|2,served,1|3,idle,|4,served,2", "2 of the rows have no duration.*--where"),
         ("ts (s),took (ms)|1,1.250|2,940", "if it is 1250, add --decimal ,"),
     ],
     ids=lambda text: "",
