@@ -1,6 +1,7 @@
 """Queueing models solved exactly, in differentiable JAX.
 
-Importing qjax switches JAX to float64, unless `JAX_ENABLE_X64` is set.
+Importing qjax switches JAX to float64, unless `JAX_ENABLE_X64` is set. It adds the CPU to a `JAX_PLATFORMS`
+that lacks it.
 """
 
 import importlib
@@ -13,6 +14,7 @@ from qjax import models
 from qjax._version import __version__
 from qjax.analysis.chain import Chain
 from qjax.analysis.system import System
+from qjax.backend.platforms import keep_the_cpu
 from qjax.core.distributions.arrivals import MAP, MMPP
 from qjax.core.distributions.clocks import ArrivalProcess, TimeLaw
 from qjax.core.distributions.counts import CountLaw, Deterministic, Geometric
@@ -45,6 +47,7 @@ if TYPE_CHECKING:
 # This has to be global: under a user's jit, inputs are rounded before any scoped setting could act.
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
+keep_the_cpu()
 
 __all__ = [
     "MAP",

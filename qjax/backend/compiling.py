@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 
 import jax
 
-from qjax.backend.tiles import on_cpu
+from qjax.backend.platforms import on_cpu
 
 Result = TypeVar("Result")
 Options = tuple[tuple[str, bool | int], ...]

@@ -3,6 +3,8 @@
 Each kind of work has an account of the time spent on it directly. When that, with the work still in sight, passes what
 the compile is expected to take, the work is compiled, and stays so. What a call has spent does not count against it,
 so it is dropped only if its rest would take longer than the compile.
+
+Each device has its own accounts. With an accelerator, "auto" compiles for the CPU what has too few points to fill it.
 """
 
 import contextlib
@@ -15,6 +17,10 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeVar, get_args
 
+import jax
+
+from qjax.backend.platforms import keeping_to_the_cpu, on_cpu
+
 Engine = Literal["auto", "direct", "compiled"]
 ENGINES: tuple[Engine, ...] = get_args(Engine)
 
@@ -22,6 +28,8 @@ VARIABLE = "QJAX_ENGINE"
 QUICKEST_COMPILE = 0.2  # seconds; until so much is spent, no compile can pay, and none is estimated
 REPEATS_COUNT = 2  # times over: a call that has been made again and again will likely be made as often again
 YARDSTICK = 30e-6  # seconds that `_pace` takes on the machine on which the compile times were measured
+ACCELERATOR_COMPILE = 2  # times as long as a CPU's, since a batch is compiled once more to learn its need of memory
+FEW_POINTS = 64  # one tile of a CPU; an accelerator would spend its time on launching the steps, and not on their lanes
 MOST_ACCOUNTS = 4096
 LOOK_EVERY = 0.05  # seconds of a loop; sooner, one slow step would be taken for its pace
 CLOCK_TICK = 1 / 64  # seconds; on Windows a thread's processor time advances in such steps
@@ -51,9 +59,13 @@ class Account:
 
 
 @functools.lru_cache(maxsize=MOST_ACCOUNTS)
-def account_of(work: Hashable) -> Account:
+def account_of(work: Hashable, device: Hashable) -> Account:
     """The account of all the calls that one compile would serve."""
     return Account()
+
+
+def is_compiled(work: Hashable) -> bool:
+    return account_of(work, jax.default_device.value).compiled
 
 
 @functools.cache
@@ -136,6 +148,14 @@ def named_engine(engine: str | None) -> Engine:
     raise ValueError(f'{source} must be "auto", "direct" or "compiled", not {name!r}')
 
 
+def placed(engine: Engine, points: float, work: Callable[[], T]) -> T:
+    """`work()` on the device for which this engine compiles so many points."""
+    if engine != "auto" or points > FEW_POINTS or on_cpu():
+        return work()
+    with keeping_to_the_cpu():
+        return work()
+
+
 def by_engine(
     engine: Engine,
     kinds: Sequence[Hashable],
@@ -143,24 +163,28 @@ def by_engine(
     *,
     direct: Callable[[], T],
     compiled: Callable[[], T],
+    points: float = math.inf,
 ) -> T:
     """Do some work by one engine alone. What "auto" has begun directly it may drop, and do again compiled.
 
     Args:
         kinds: one for each compile that the work would need.
-        compile_seconds: how long the ith of those should take. It is infinite for work that "auto" must not compile,
-            even if the code is there: compiled, it may be slower, or answer fewer points.
+        compile_seconds: how long the ith of those should take on a CPU. It is infinite for work that "auto" must not
+            compile, even if the code is there: compiled, it may be slower, or answer fewer points.
+        points: how many there are, if the work may be moved to the CPU when they are few.
     """
     if engine == "direct":
         return direct()
-    pending = {i: account for i, account in enumerate(map(account_of, kinds)) if not account.compiled}
+    accounts = (account_of(kind, jax.default_device.value) for kind in kinds)
+    pending = {i: account for i, account in enumerate(accounts) if not account.compiled}
+
+    def seconds(i: int) -> float:
+        return placed(engine, points, lambda: compile_seconds(i) * (1 if on_cpu() else ACCELERATOR_COMPILE))
+
     if engine == "auto" and pending:
-        with (
-            contextlib.suppress(_Overtime),
-            _metered(list(pending.values()), lambda: sum(map(compile_seconds, pending))),
-        ):
+        with contextlib.suppress(_Overtime), _metered(list(pending.values()), lambda: sum(map(seconds, pending))):
             return direct()
-    result = compiled()
+    result = placed(engine, points, compiled)
     for i, account in pending.items():
-        account.compiled = compile_seconds(i) < math.inf
+        account.compiled = seconds(i) < math.inf
     return result

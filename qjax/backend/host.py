@@ -15,6 +15,7 @@ from jax import Array
 from qjax.backend.arrays import broadcasting, is_direct, on_numpy, working_dtype
 from qjax.backend.derivatives import perturbed
 from qjax.backend.engines import unmetered
+from qjax.backend.platforms import require_cpu
 from qjax.backend.pointwise import LaneFunction, WithJacobian
 
 Tile = TypeVar("Tile")
@@ -25,6 +26,7 @@ def on_host(function: Callable[[Tile], Sequence[Array]], tile: Tile, shapes: Seq
     """`function(tile)` in the direct engine, from either. It gives floats of these `shapes` in each lane."""
     if is_direct():
         return list(function(tile))
+    require_cpu()
     leaves, layout = jax.tree.flatten(tile)
     lanes = max(x.shape[-1] for x in leaves)
     columns = [jnp.broadcast_to(x, (*x.shape[:-1], lanes)) for x in leaves]

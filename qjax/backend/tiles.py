@@ -19,9 +19,11 @@ from qjax.backend import dual
 from qjax.backend.arrays import is_direct, xp
 from qjax.backend.engines import foresee, paced, stopwatch
 from qjax.backend.fusion import as_one_kernel
+from qjax.backend.platforms import on_cpu
 from qjax.backend.shapes import Integers, Lanes, Scalar, Series
 
 TILE = 64  # lanes: eight vectors of AVX-512, and a few hundred such arrays fit the first-level cache
+WIDE_TILE = 2**14  # lanes on an accelerator, inside a user's program, whose need of memory cannot be asked of XLA
 DIRECT_TILE = 4096
 DIRECT_NUMBERS = 2**17  # in the largest array of a direct tile
 
@@ -29,15 +31,9 @@ Tile = TypeVar("Tile")
 Result = TypeVar("Result")
 
 
-def on_cpu() -> bool:
-    """Whether that is where JAX computes by default, be it for `jax.default_device`."""
-    chosen = jax.default_device.value
-    return (jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)) == "cpu"
-
-
 def tile_width(points: int) -> int:
-    """How many of so many points go into one tile on the default backend."""
-    return min(points, TILE) if on_cpu() else points
+    """How many of so many points go into one tile of traced code. An accelerator's tiles share them evenly."""
+    return min(points, TILE) if on_cpu() else math.ceil(points / math.ceil(points / WIDE_TILE))
 
 
 def map_tiles(function: Callable[[list[Array]], Result], columns: list[Array]) -> Result:

@@ -15,18 +15,19 @@ from jax.tree_util import PyTreeDef
 
 from qjax.backend import dual
 from qjax.backend.arrays import broadcasting
-from qjax.backend.compiling import FOR_TILES, jit_with
-from qjax.backend.engines import Engine, account_of, by_engine
+from qjax.backend.compiling import FOR_TILES
+from qjax.backend.devices import find_hardware
+from qjax.backend.engines import Engine, by_engine, is_compiled, placed
 from qjax.backend.pointwise import Pointwise, as_lanes, as_points, is_staged, is_traced, points_shape
 from qjax.backend.shapes import Floats, Scalar
 from qjax.backend.stacking import StackedTree
 from qjax.backend.threads import cores, on_threads
-from qjax.backend.tiles import TILE, map_first_tiles, on_cpu
-from qjax.core.lanes import leaf_ranks, options_for, over_points, prepared, split, varying, with_padded_counts
+from qjax.core.batches import Batched
+from qjax.core.lanes import leaf_ranks, options_for, over_points, prepared, varying, with_padded_counts
 from qjax.core.record import Record
 from qjax.core.status import Remark, Remarks, remarks_for
 
-BATCH_LANES = 4096  # enough to hide the cost of a call, and few enough that three points do not pay for the rest
+BATCH_LANES = 4096  # on a CPU: enough to hide the cost of a call, and few enough that three points do not pay for more
 BATCH_NUMBERS = 2**18  # at most, in a batch's arguments, or it has fewer lanes
 SLOPES_COMPILE = 3.0  # how many times as long a compile takes with derivatives
 
@@ -62,9 +63,11 @@ def at_one_point(work: TileWork, model: Record, tol: Floats, engine: Engine) -> 
         return Evaluated(np.array(results, tol.dtype), remark)  # type: ignore[arg-type]
 
     kind = work, point.structure, tuple(x.shape for x in point.rest if x is not None), tol.dtype
-    if (engine != "direct" and account_of(kind).compiled) or is_staged(()):
+    if engine != "direct" and is_compiled(kind):
+        return placed(engine, 1, compiled)
+    if is_staged(()):
         return compiled()
-    return by_engine(engine, [kind], lambda _: work.compile_seconds(model), direct=direct, compiled=compiled)
+    return by_engine(engine, [kind], lambda _: work.compile_seconds(model), direct=direct, compiled=compiled, points=1)
 
 
 def at_points(work: TileWork, model: Record, tol: Scalar, engine: Engine) -> Evaluated:
@@ -90,6 +93,7 @@ def at_points(work: TileWork, model: Record, tol: Scalar, engine: Engine) -> Eva
         lambda _: work.compile_seconds(model) * (SLOPES_COMPILE if slopes else 1),
         direct=lambda: _direct(work, model, tol),
         compiled=lambda: Evaluated(compiled()),
+        points=math.prod(shape),
     )
 
 
@@ -124,42 +128,32 @@ def _stacked(work: TileWork, point: StackedTree) -> Array:
     return jnp.stack(_traced(work, *point.tree()))
 
 
-def _in_batches(work: TileWork, model: Record, shape: tuple[int, ...], tol: Scalar) -> list[Array]:
-    """Batches of one size serve arrays of every shape. On a CPU they run on every core."""
-    leaves, chosen, ranks = jax.tree.leaves(model), varying(model), leaf_ranks(model)
-    columns = [as_lanes(np, leaves[i], ranks[i], shape) for i in chosen]
-    shapes, size = tuple(x.shape[:-1] for x in columns), columns[0].shape[-1]
-    numbers = sum(map(math.prod, shapes))
-    lanes = 2 ** int(math.log2(min(BATCH_LANES, max(BATCH_NUMBERS // numbers, 1))))
-    lanes, threads = (lanes, cores()) if on_cpu() else (max(lanes, 1 << (size - 1).bit_length()), 1)
-    width = min(TILE, lanes) if on_cpu() else lanes
-    step = min(lanes, width * math.ceil(size / (width * threads)))
-    template = jax.tree.unflatten(jax.tree.structure(model), [0.0 if i in chosen else x for i, x in enumerate(leaves)])
-    batch = functools.partial(_batch.under(options_for(model, FOR_TILES)), work, tuple(chosen), shapes, width, template)
+@dataclass(frozen=True)
+class _WithoutRemarks:
+    work: TileWork
+
+    def __call__(self, tile: Record, tol: Scalar) -> list[Array]:
+        return self.work(tile, tol)[0]
+
+
+def _in_batches(work: TileWork, model: Record, shape: tuple[int, ...], tol: Any) -> list[Array]:
+    """Batches of one size serve arrays of every shape. They run on every core, or on every device."""
+    (leaves, layout), ranks, hardware = jax.tree.flatten(model), leaf_ranks(model), find_hardware()
+    columns = {i: as_lanes(np, leaves[i], ranks[i], shape) for i in varying(model)}
+    for i, column in columns.items():
+        leaves[i] = np.zeros((1, *column.shape[:-1]) if ranks[i] else (), tol.dtype)
+    heights, size = tuple(leaves[i].size for i in columns), max(math.prod(shape), 1)
+    narrow = hardware.narrow_batch(2 ** int(math.log2(min(BATCH_LANES, max(BATCH_NUMBERS // sum(heights), 1)))))
+    template, options = jax.tree.unflatten(layout, leaves), options_for(model, FOR_TILES)
+    batched = Batched(_WithoutRemarks(work), template, tol, options, heights, narrow).sized(hardware, size)
+    threads, tiles = min(hardware.threads, cores()), batched.batch.width * len(hardware.devices)
+    step = min(batched.batch.points, tiles * math.ceil(size / (tiles * threads)))
 
     def run(start: int, _: threading.Event | None = None) -> list[np.ndarray]:
-        count, rows = min(step, size - start), np.full((numbers, lanes), np.nan, tol.dtype)
-        np.concatenate([x[..., start : start + count].reshape(-1, count) for x in columns], out=rows[:, :count])
-        return [np.asarray(x)[..., :count] for x in batch(rows, count, tol)]
+        return batched.run([x[..., start : start + step] for x in columns.values()], min(step, size - start))
 
     if size <= step:
         return [as_points(np, x, shape) for x in run(0)]
-    batch(np.empty((numbers, lanes), tol.dtype), 0, tol)  # or each thread would compile it
+    batched.compile()
     parts = zip(*on_threads(run, range(0, size, step), threads), strict=True)
     return [as_points(np, np.concatenate(part, axis=-1), shape) for part in parts]
-
-
-@jit_with(static=("work", "chosen", "shapes", "width"))
-@broadcasting
-def _batch(
-    work: TileWork,
-    chosen: tuple[int, ...],
-    shapes: tuple[tuple[int, ...], ...],
-    width: int,
-    template: Record,
-    rows: Array,
-    count: Array,
-    tol: Scalar,
-) -> list[Array]:
-    tile = split(template, chosen)[1]
-    return map_first_tiles(lambda columns, tol: work(tile(columns), tol)[0], shapes, width, rows, count, tol)

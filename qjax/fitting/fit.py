@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qjax.backend.arrays import on_jax
+from qjax.backend.platforms import keeping_to_the_cpu
 from qjax.backend.shapes import Floats
 from qjax.core.display import html_table
 from qjax.core.distributions.arrivals import MAP
@@ -112,7 +113,7 @@ def fit_time(samples: ArrayLike, phases: int = 5) -> Fit:
     phases, times = Count(1, MOST_TIME_PHASES).convert("phases", phases), checked_times("samples", samples)
     _require_enough("samples", len(times), phases, 2 * phases - 1, (len(times) + 1) // 2)
     times, notes = spread_zeros(times)
-    with jax.enable_x64(True), on_jax():
+    with jax.enable_x64(True), on_jax(), keeping_to_the_cpu():
         chain = chain_of(best_law(times / times.mean(), phases), independent=True) if phases > 1 else _EXPONENTIAL
     chain = chain.slowed(times.mean() / chain.moments()[0])  # at every maximum the means are equal
     likelihood = chain.log_likelihood(times, independent=True)
@@ -138,7 +139,7 @@ def fit_arrivals(gaps: ArrayLike, phases: int = 5) -> Fit:
     if phases == 1:
         chain = _EXPONENTIAL.slowed(times.mean())
     else:
-        with jax.enable_x64(True), on_jax():
+        with jax.enable_x64(True), on_jax(), keeping_to_the_cpu():
             point, rounded = best_process(times / times.mean(), phases)
         chain = chain_of(point, independent=False).slowed(times.mean() / rounded.mean())
     likelihood = chain.log_likelihood(times, independent=False)

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -88,7 +89,8 @@ def optimise(
     kind = layout, tuple((x.shape, x.dtype) for x in leaves), method, effort, is_traced(question)
     slower = SLOPES_COMPILE if is_traced(question) else 1
     seconds = functools.partial(_compile_seconds, model, question.groups, box, method)
-    return by_engine(engine, [kind], lambda _: slower * seconds(), direct=direct, compiled=compiled)
+    points = math.prod(points_shape(jax.tree.leaves(model), leaf_ranks(model)))
+    return by_engine(engine, [kind], lambda _: slower * seconds(), direct=direct, compiled=compiled, points=points)
 
 
 @jit_with(static=("method", "effort", "names"))

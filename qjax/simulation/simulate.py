@@ -13,6 +13,7 @@ from scipy.special import stdtrit
 from qjax.analysis.chain import Chain
 from qjax.analysis.system import System
 from qjax.backend.arrays import on_numpy
+from qjax.backend.platforms import keeping_to_the_cpu
 from qjax.backend.pointwise import is_traced
 from qjax.core.distributions.clocks import ring_rate
 from qjax.core.distributions.times import Exponential
@@ -45,6 +46,7 @@ FALSE_ALARMS = 1e-4  # the chance of seeing a drift where there is none
 M = TypeVar("M", bound=Model)
 
 
+@keeping_to_the_cpu()
 def simulate(
     queue: Model,
     *,
@@ -102,7 +104,7 @@ def simulate(
             break
         discarded, half = discarded + 2 * half, 2 * half
     if not settled:
-        warnings.warn(UNSETTLED, RuntimeWarning, stacklevel=2)
+        warnings.warn(UNSETTLED, RuntimeWarning, stacklevel=3)  # past the decorator
 
     quantile = stdtrit(replications - 1, (1 + confidence) / 2)
     measures = {name: Measured(x, quantile * error) for name, (x, error) in runs.estimate(early.then(late)).items()}

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
@@ -14,25 +14,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qjax.backend.arrays import on_numpy
-from qjax.backend.compiling import Options
+from qjax.backend.devices import Hardware, find_hardware
 from qjax.backend.engines import Engine, by_engine
 from qjax.backend.shapes import Floats, Integers
 from qjax.backend.tiles import DIRECT_TILE
+from qjax.core.batches import Batched, kind_of
 from qjax.core.kinds import Count, Padded, bound_for
 from qjax.core.lanes import prepared, split
 from qjax.core.model import Model, refreshed
 from qjax.core.status import Status
 from qjax.sweeping.axes import IMPOSSIBLE
 from qjax.sweeping.design import Design, Key
-from qjax.sweeping.devices import Batch, Hardware, find_hardware, run_batch
 from qjax.sweeping.task import Task, TileTask
 from qjax.sweeping.validity import Fault, screened
 
 Results = dict[str, NDArray[np.generic]]  # by name, the points on the last axis
 Layout = dict[str, tuple[tuple[int, ...], np.dtype[np.generic]]]  # by name, the shape for one point and the dtype
 T = TypeVar("T")
-
-ALIGNMENT = 64  # bytes; XLA copies an array on the CPU unless its address is a multiple of this
 
 
 def bytes_per_point(layout: Layout) -> int:
@@ -45,14 +43,6 @@ class _Variant(NamedTuple):
     template: Model
     task: TileTask
     sources: list[str | Floats]
-    batch: Batch
-    options: Options = ()
-
-    @property
-    def kind(self) -> Hashable:
-        """What tells its compile from any other."""
-        leaves, layout = jax.tree.flatten(self.template)
-        return self.task, layout, tuple((leaf.shape, leaf.dtype) for leaf in leaves), self.batch.devices
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +65,7 @@ class Plan:
     compiling: Callable[[], AbstractContextManager[object]] = contextlib.nullcontext
     _variants: dict[Key, _Variant | None] = field(default_factory=dict)
     _faults: dict[Key, Fault] = field(default_factory=dict)
-    _compiled: dict[Key, _Variant] = field(default_factory=dict)
+    _compiled: dict[Key, Batched] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def over(self, part: Design) -> "Plan":
@@ -109,7 +99,7 @@ class Plan:
         variants = [] if self.engine == "direct" else self.variants()
         return by_engine(
             self.engine,
-            [variant.kind for variant in variants],
+            [kind_of(variant.task, variant.template) for variant in variants],
             lambda i: variants[i].task.compile_seconds(variants[i].template),
             direct=lambda: run(replace(self, engine="direct")),
             compiled=lambda: run(replace(self, engine="compiled")),
@@ -149,11 +139,11 @@ class Plan:
                 for name, array in into.items():
                     array[..., points] = Status.INVALID if name == "status" else np.nan
                 continue
-            some = {path: x[points] for path, x in numbers.items()}
+            columns = [numbers[source][points] if isinstance(source, str) else source for source in variant.sources]
             if self.engine == "direct":
-                results = self._run_directly(variant, some, count)
+                results = self._run_directly(variant, columns, count)
             else:
-                results = self._run(self._compiled_variant(key, variant), some, count)
+                results = self._batched(key, variant).run(columns, count)
             for name, array in into.items():
                 array[..., points] = results[name]
 
@@ -162,7 +152,7 @@ class Plan:
         for key, group in self.design.groups(start, stop):
             size = stop - start if group is None else len(group)
             variant = None if self.engine == "direct" else self._variant(key)
-            most = self._compiled_variant(key, variant).batch.points if variant else size
+            most = self._batched(key, variant).batch.points if variant else size
             for first in range(0, size, most):
                 some = slice(first, first + most)
                 yield key, some if group is None else group[some], min(most, size - first)
@@ -186,7 +176,7 @@ class Plan:
             if isinstance(queue.kind_of(path), Count)
         }
         sources: list[Any] = split(template._unchecked(marks))[0]
-        return _Variant(template, self.task.for_structure(template), sources, self.hardware.narrow_batch)
+        return _Variant(template, self.task.for_structure(template), sources)
 
     def _variant(self, key: Key) -> _Variant | None:
         """None if the points of that structure are invalid."""
@@ -196,69 +186,21 @@ class Plan:
             self._variants[key] = self._build(key)
         return self._variants[key]
 
-    def _compiled_variant(self, key: Key, variant: _Variant) -> _Variant:
+    def _batched(self, key: Key, variant: _Variant) -> Batched:
         """One thread compiles it while the others wait, or each would compile it too."""
         if key not in self._compiled:
             with self._lock:
                 if key not in self._compiled:
+                    template, task, sources = variant
+                    options, narrow = task.options(template), self.hardware.narrow_batch()
                     with self.compiling():
-                        batch = self.hardware.batch_for(self.at_once, functools.partial(self._bytes_for, variant))
-                        options = variant.task.options(variant.template)
-                        self._run(variant := variant._replace(batch=batch, options=options), None, 0)
-                    self._compiled[key] = variant
+                        batched = Batched(task, template, self.tol, options, (1,) * len(sources), narrow)
+                        (batched := batched.sized(self.hardware, self.at_once)).compile()
+                    self._compiled[key] = batched
         return self._compiled[key]
 
-    def _run_directly(self, variant: _Variant, numbers: dict[str, Floats], count: int) -> Results:
+    def _run_directly(self, variant: _Variant, given: list[Floats], count: int) -> Results:
         with on_numpy():
-            given = (numbers[source] if isinstance(source, str) else source for source in variant.sources)
             columns = [np.full(count, values, self.tol.dtype).astype(float, copy=False) for values in given]
             tile = split(jax.tree.map(lambda x: x.astype(float), variant.template))[1](columns)  # type: ignore[arg-type]
             return variant.task(tile, self.tol)  # type: ignore[arg-type, return-value]
-
-    def _bytes_for(self, variant: _Variant, batch: Batch) -> int:
-        compiled = run_batch.plain.lower(*self._arguments(variant._replace(batch=batch), None, 0)).compile()
-        use = compiled.memory_analysis()
-        assert use is not None
-        return use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes
-
-    def _run(self, variant: _Variant, numbers: dict[str, Floats] | None, count: int) -> Results:
-        shares = _shares(count, len(variant.batch.devices))
-        run, results = run_batch.under(variant.options), {}
-        for name, array in run(*self._arguments(variant, numbers, count)).items():
-            parts = [x[..., : len(share)] for x, share in zip(np.asarray(array), shares, strict=True)]
-            results[name] = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
-        return results
-
-    def _arguments(
-        self, variant: _Variant, numbers: dict[str, Floats] | None, count: int
-    ) -> tuple[TileTask, Batch, Model, Floats, int, Floats]:
-        """The arguments of `run_batch` for `count` points. Spare lanes are switched off."""
-        template, task, sources, batch, _ = variant
-        shares = _shares(count, len(batch.devices))
-        columns = _scratch((len(shares), len(sources), batch.lanes), self.tol.dtype)
-        for own, share in zip(columns, shares, strict=True):
-            own[:, len(share) : len(shares[0]) + batch.width] = np.nan  # as far as the last tile can reach
-            if numbers is not None:
-                with np.errstate(over="ignore"):
-                    for column, source in zip(own, sources, strict=True):
-                        values = numbers[source][share.start : share.stop] if isinstance(source, str) else source
-                        column[: len(share)] = values
-        return task, batch, template, columns, len(shares[0]), self.tol
-
-
-_SCRATCH = threading.local()
-
-
-def _scratch(shape: tuple[int, ...], dtype: np.dtype[np.floating]) -> Floats:
-    """An array that this thread reuses. It stays in the cache, and is aligned so that JAX need not copy it."""
-    size = math.prod(shape) * dtype.itemsize
-    if len(getattr(_SCRATCH, "memory", ())) < size + ALIGNMENT:
-        _SCRATCH.memory = np.empty(size + ALIGNMENT, np.uint8)
-    start = -_SCRATCH.memory.ctypes.data % ALIGNMENT
-    return _SCRATCH.memory[start : start + size].view(dtype).reshape(shape)
-
-
-def _shares(count: int, devices: int) -> list[range]:
-    """The points that each device gets. The first has the most."""
-    each = -(-count // devices)
-    return [range(count)[i * each : (i + 1) * each] for i in range(devices)]

@@ -106,8 +106,8 @@ def test_the_same_trade_off_again_compiles_nothing_and_relu_is_a_kink(compiles, 
 
 def test_the_bar_says_when_it_is_compiling(monkeypatch, capsys):
     monkeypatch.setattr("qjax.sweeping.execution.SECONDS_BEFORE_BAR", 0)
-    run = qjax.sweeping.plan.Plan._run
-    monkeypatch.setattr("qjax.sweeping.plan.Plan._run", lambda *call: (time.sleep(0.2), run(*call))[1])
+    run = qjax.core.batches.Batched.run
+    monkeypatch.setattr("qjax.core.batches.Batched.run", lambda *call: (time.sleep(0.2), run(*call))[1])
     qjax.sweep(QUEUE, {"arrival_rate": [1]}, measures="var_in_system", progress=True, engine="compiled")
     *earlier, last = capsys.readouterr().err.split("\r")
     assert any("compiling" in line for line in earlier)

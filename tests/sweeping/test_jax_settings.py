@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 import qjax
+from qjax.backend.devices import find_hardware
 from qjax.backend.threads import on_threads
-from qjax.sweeping.devices import find_hardware
 
 RATES = np.array([0.1, 1 / 3, 0.7])
 

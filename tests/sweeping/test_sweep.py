@@ -8,9 +8,10 @@ from oracles import exact
 
 import qjax
 from qjax import Status
+from qjax.backend.devices import find_hardware
+from qjax.core.batches import run_batch
 from qjax.core.lanes import prepared
 from qjax.models import BatchVacation, DeterministicBalking, ImpatientVacation, RetrialVacation
-from qjax.sweeping.devices import find_hardware, run_batch
 from qjax.sweeping.measuring import Measuring
 
 QUEUE = ImpatientVacation(4, 5, 2, 2, 0.5)
@@ -151,7 +152,7 @@ def test_the_progress_bar_gives_the_time_left(capsys):
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="tiles are for the CPU")
 def test_a_tile_is_compiled_as_one_kernel():
-    task, batch = Measuring("qbd", ("mean_in_system",), ()), find_hardware().narrow_batch
+    task, batch = Measuring("qbd", ("mean_in_system",), ()), find_hardware().narrow_batch()
     columns = np.zeros((1, 8, batch.lanes))
     lowered = run_batch.under(task.compiler_options).lower(
         task, batch, prepared(RETRIAL), columns, 0, np.asarray(1e-10)

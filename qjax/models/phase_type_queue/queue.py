@@ -20,6 +20,7 @@ from qjax.analysis.built_in import SolvedChain, own_methods, shortcut
 from qjax.analysis.customers.following import followed
 from qjax.backend.arrays import xp
 from qjax.backend.derivatives import by_forward_jacobian
+from qjax.backend.platforms import on_cpu
 from qjax.backend.shapes import Integers, Lanes, Mask, Series
 from qjax.backend.tiles import map_lanes
 from qjax.core.customer_times import CustomerTime, Event
@@ -178,8 +179,8 @@ class PhaseTypeQueue(SolvedChain):
 
     @shortcut
     def _compile_seconds(self, method: str) -> float:
-        """With many phases the time goes into products of matrices, which the direct engine is quicker at."""
-        return 3.0 if len(self.phases) <= MOST_WORTH_COMPILING else math.inf
+        """With many phases the time goes into products of matrices, which on a CPU are quicker done directly."""
+        return 3.0 if len(self.phases) <= MOST_WORTH_COMPILING or not on_cpu() else math.inf
 
     def _in_each_lane(self, function: Callable[["_Stationary"], Result]) -> Result:
         station = self._station()
