@@ -192,5 +192,6 @@ def test_the_hessian_under_jit_and_vmap():
 
 @pytest.mark.parametrize("law", LAWS[2:], ids=lambda law: next(iter(law)))
 def test_it_lowers_for_a_gpu(law):
-    lowered = jax.jit(lambda queue: queue.solve()).trace(build(0.5, law, 6)).lower(lowering_platforms=("cuda",))
-    assert "callback" not in lowered.as_text()
+    with jax.default_device("gpu"):
+        traced = jax.jit(lambda queue: queue.solve()).trace(build(0.5, law, 6))
+    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()

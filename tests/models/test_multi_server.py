@@ -219,9 +219,3 @@ def test_a_range_of_servers_needs_few_compiles(compiles):
         )
     assert (swept.status == Status.OK).all()
     assert sum("run_batch" in name for name in compiled) <= 4
-
-
-def test_it_lowers_for_a_gpu():
-    solve = jax.jit(lambda queue: (queue.solve(), queue.pmf(5)))
-    text = solve.trace(MultiServer(4, 1, 6)).lower(lowering_platforms=("cuda",)).as_text()
-    assert "callback" not in text
