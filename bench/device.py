@@ -68,7 +68,7 @@ def optimum(load: np.ndarray) -> Any:
 
 
 class Analysis(NamedTuple):
-    """What it answers for an array of loads, and how many of those keep a small CPU busy for about a second."""
+    """What it answers for an array of loads, and how many of those keep a small CPU busy for some seconds."""
 
     answer: Callable[[np.ndarray], Any]
     points: int
@@ -76,7 +76,7 @@ class Analysis(NamedTuple):
 
 ANALYSES = {
     "sweep": Analysis(sweep, 10**7),
-    "solve": Analysis(lambda x: MultiServerRetrial(50 * x, 1, 50, 1).solve(**COMPILED).mean_in_system, 4096),
+    "solve": Analysis(lambda x: MultiServerRetrial(12 * x, 1, 12, 1).solve(**COMPILED).mean_in_system, 4096),
     "dense-blocks": Analysis(dense_blocks, 16_384),
     "gradient": Analysis(gradient, 10**6),
     "pmf": Analysis(lambda x: MultiServer(8 * x, 1, 8).pmf(32, **COMPILED), 10**5),

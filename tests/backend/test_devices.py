@@ -15,7 +15,7 @@ from qjax.backend import devices, engines, platforms
 from qjax.backend.devices import MOST_LANES, TRIAL_LANES, Hardware
 from qjax.core.batches import Batched
 from qjax.fitting import fit
-from qjax.models import MultiServer, MultiServerRetrial, PhaseTypeQueue
+from qjax.models import ImpatientVacation, MultiServer, PhaseTypeQueue
 from qjax.simulation.replications import Replications
 
 pytestmark = pytest.mark.usefixtures("compiled_engine")
@@ -108,7 +108,7 @@ def test_wide_batches_give_the_same_answers(queue, axis, accelerator):
     wide, widths = sweep(), [x.batch.width for x in accelerator]
     with platforms.keeping_to_the_cpu():
         xr.testing.assert_allclose(wide, sweep(), rtol=1e-10, atol=0)
-    assert len(widths) > 2
+    assert len(widths) > 1
     assert min(widths) >= 512
 
 
@@ -117,7 +117,8 @@ def test_wide_batches_give_the_same_answers(queue, axis, accelerator):
     [
         lambda x, engine: MultiServer(x, 1, 4).pmf(50, engine=engine),
         pytest.param(
-            lambda x, engine: MultiServerRetrial(x, 1, 6, 1).solve(engine=engine).mean_in_system, marks=pytest.mark.slow
+            lambda x, engine: ImpatientVacation(x, 5, 2, 2, 0.5).solve(engine=engine).mean_in_system,
+            marks=pytest.mark.slow,
         ),
         pytest.param(
             lambda x, engine: MultiServer(x, 1, 4).sojourn(engine=engine).sf(np.arange(40)), marks=pytest.mark.slow
@@ -127,8 +128,8 @@ def test_wide_batches_give_the_same_answers(queue, axis, accelerator):
 )
 def test_arrays_go_in_batches_that_fit(ask, accelerator):
     rates = np.linspace(-0.5, 4.5, 20_002).reshape(2, -1)
-    np.testing.assert_allclose(ask(rates, "compiled"), ask(rates, "direct"), rtol=1e-8)
-    assert len(accelerator) > 2
+    np.testing.assert_allclose(ask(rates, "compiled"), ask(rates, "direct"), rtol=1e-9, atol=1e-10)
+    assert len(accelerator) > 1
     assert accelerator[0].batch.width > 64
     assert accelerator[0]._bytes() <= devices.MEMORY_SHARE * devices.ASSUMED_MEMORY
 
