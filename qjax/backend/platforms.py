@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import jax
 
-_ASKED = jax.config.jax_platforms  # what `JAX_PLATFORMS` lists, if it is set
+_ASKED = jax.config.values["jax_platforms"]  # what `JAX_PLATFORMS` lists, if it is set
 _WITH_CPU = f"{_ASKED},cpu" if _ASKED and "cpu" not in _ASKED.split(",") else None
 
 
@@ -20,7 +20,7 @@ def keep_the_cpu() -> None:
 def default_platform() -> str:
     """JAX passes over a GPU that is not there, and the CPU that `keep_the_cpu` adds must not hide that."""
     platform = jax.default_backend()
-    if platform == "cpu" and _WITH_CPU and jax.config.jax_platforms == _WITH_CPU:
+    if platform == "cpu" and _WITH_CPU and jax.config.values["jax_platforms"] == _WITH_CPU:
         jax.local_devices(backend=_ASKED.partition(",")[0])  # it raises, and names the platforms that there are
     return platform
 

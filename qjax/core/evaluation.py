@@ -29,6 +29,7 @@ from qjax.core.status import Remark, Remarks, remarks_for
 
 BATCH_LANES = 4096  # on a CPU: enough to hide the cost of a call, and few enough that three points do not pay for more
 BATCH_NUMBERS = 2**18  # at most, in a batch's arguments, or it has fewer lanes
+BATCH_RESULTS = 2**22  # the same, in its results
 SLOPES_COMPILE = 3.0  # how many times as long a compile takes with derivatives
 
 
@@ -70,8 +71,11 @@ def at_one_point(work: TileWork, model: Record, tol: Floats, engine: Engine) -> 
     return by_engine(engine, [kind], lambda _: work.compile_seconds(model), direct=direct, compiled=compiled, points=1)
 
 
-def at_points(work: TileWork, model: Record, tol: Scalar, engine: Engine) -> Evaluated:
-    """For a prepared model. The results are JAX's arrays, or NumPy's if nothing is traced, the points' axes first."""
+def at_points(work: TileWork, model: Record, tol: Scalar, engine: Engine, results: int = 1) -> Evaluated:
+    """For a prepared model. The results are JAX's arrays, or NumPy's if nothing is traced, the points' axes first.
+
+    Work that gives very many `results` at a point says how many, so that a CPU's batch can be cut to suit.
+    """
     if is_staged((model, tol)):
         return Evaluated(_traced(work, model, tol))
     leaves, layout = jax.tree.flatten(model)
@@ -83,7 +87,7 @@ def at_points(work: TileWork, model: Record, tol: Scalar, engine: Engine) -> Eva
         if slopes:
             return _traced(work, model, tol)
         if shape:
-            return _in_batches(work.for_compiling(), model, shape, tol)
+            return _in_batches(work.for_compiling(), model, shape, tol, results)
         return jax.device_get(_traced(work.for_compiling(), model, tol))
 
     kind: Hashable = (work, shape) if slopes else (work.for_compiling(), bool(shape))
@@ -136,14 +140,15 @@ class _WithoutRemarks:
         return self.work(tile, tol)[0]
 
 
-def _in_batches(work: TileWork, model: Record, shape: tuple[int, ...], tol: Any) -> list[Array]:
+def _in_batches(work: TileWork, model: Record, shape: tuple[int, ...], tol: Any, results: int) -> list[Array]:
     """Batches of one size serve arrays of every shape. They run on every core, or on every device."""
     (leaves, layout), ranks, hardware = jax.tree.flatten(model), leaf_ranks(model), find_hardware()
     columns = {i: as_lanes(np, leaves[i], ranks[i], shape) for i in varying(model)}
     for i, column in columns.items():
         leaves[i] = np.zeros((1, *column.shape[:-1]) if ranks[i] else (), tol.dtype)
     heights, size = tuple(leaves[i].size for i in columns), max(math.prod(shape), 1)
-    narrow = hardware.narrow_batch(2 ** int(math.log2(min(BATCH_LANES, max(BATCH_NUMBERS // sum(heights), 1)))))
+    lanes = min(BATCH_LANES, BATCH_NUMBERS // sum(heights), BATCH_RESULTS // max(results, 1))
+    narrow = hardware.narrow_batch(2 ** int(math.log2(max(lanes, 1))))
     template, options = jax.tree.unflatten(layout, leaves), options_for(model, FOR_TILES)
     batched = Batched(_WithoutRemarks(work), template, tol, options, heights, narrow).sized(hardware, size)
     threads, tiles = min(hardware.threads, cores()), batched.batch.width * len(hardware.devices)

@@ -214,7 +214,8 @@ def tabulated(model: Model, work: Tabulating, tol: float | None, engine: Engine 
     """A distribution at each point, on a new last axis."""
     require_room_for_pmf(work.count, count_points(model))
     model._refresh()
-    (probabilities, status), remark = at_points(work, prepared(model, bound=int), tolerance(tol), named_engine(engine))
+    limit, chosen = tolerance(tol), named_engine(engine)
+    (probabilities, status), remark = at_points(work, prepared(model, bound=int), limit, chosen, work.count)
     _lone_failure(model, status, remark)
     return probabilities
 

@@ -134,6 +134,13 @@ def test_arrays_go_in_batches_that_fit(ask, accelerator):
     assert accelerator[0]._bytes() <= devices.MEMORY_SHARE * devices.ASSUMED_MEMORY
 
 
+def test_on_a_cpu_a_long_pmf_has_few_lanes(accelerator):
+    with platforms.keeping_to_the_cpu():
+        pmf = MultiServer(np.array([0.5, 0.999]), 1, 1).pmf(30_000)
+    np.testing.assert_allclose(pmf[1], 0.001 * 0.999 ** np.arange(30_000), rtol=1e-8)
+    assert {x.batch.lanes for x in accelerator} == {128}
+
+
 def spy_on_the_device(monkeypatch, owner, name):
     """Whether each call of a function is made on the CPU."""
     seen, function = [], getattr(owner, name)
