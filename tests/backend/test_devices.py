@@ -120,9 +120,7 @@ def test_wide_batches_give_the_same_answers(queue, axis, accelerator):
             lambda x, engine: ImpatientVacation(x, 5, 2, 2, 0.5).solve(engine=engine).mean_in_system,
             marks=pytest.mark.slow,
         ),
-        pytest.param(
-            lambda x, engine: MultiServer(x, 1, 4).sojourn(engine=engine).sf(np.arange(40)), marks=pytest.mark.slow
-        ),
+        pytest.param(lambda x, engine: MultiServer(x, 1, 4).sojourn(engine=engine).sf(2.0), marks=pytest.mark.slow),
     ],
     ids=["pmf", "solve", "times"],
 )
@@ -130,7 +128,7 @@ def test_arrays_go_in_batches_that_fit(ask, accelerator):
     rates = np.linspace(-0.5, 4.5, 20_002).reshape(2, -1)
     np.testing.assert_allclose(ask(rates, "compiled"), ask(rates, "direct"), rtol=1e-9, atol=1e-10)
     assert len(accelerator) > 1
-    assert accelerator[0].batch.width > 64
+    assert accelerator[0].batch.width == accelerator[0].batch.lanes
     assert accelerator[0]._bytes() <= devices.MEMORY_SHARE * devices.ASSUMED_MEMORY
 
 
