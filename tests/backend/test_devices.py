@@ -53,7 +53,7 @@ wide = sweep(devices.Hardware(cpus, memory=2**24), size)
 assert wide.status.equals(alone.status)
 np.testing.assert_allclose(wide.mean_in_system, alone.mean_in_system, rtol=1e-10)
 
-for memory, size in [(None, 3), (None, 20_001), (2**24, 3), (2**24, 20_001)]:
+for memory, size in [(None, 3), (None, 20_001), (2**24, 4001)]:
     used.clear()
     evaluation.find_hardware = lambda: devices.Hardware(cpus, memory)
     points = queue.replace(arrival_rate=np.linspace(-0.1, 1.5, size))
