@@ -76,29 +76,42 @@ class Pointwise:
         if is_traced(arguments):
             return _call.bind(*arguments, function=self)
         shape, dtype = points_shape(arguments, self.ranks), working_dtype()
-        columns = [as_lanes(np, np.asarray(x), rank, shape) for x, rank in zip(arguments, self.ranks, strict=True)]
-        columns = [x.astype(float, copy=False) if x.dtype.kind == "f" else x for x in columns]
+        columns = self.columns(arguments, shape)
         with on_numpy():
             results = in_parts(self.function, columns, _width(columns))
         return [as_points(np, x.astype(dtype) if x.dtype.kind == "f" else x, shape) for x in results]
 
+    def columns(self, arguments: Sequence[Value], shape: tuple[int, ...]) -> list[np.ndarray]:
+        """The arguments as the function takes them, for points of this `shape`."""
+        columns = [as_lanes(np, np.asarray(x), rank, shape) for x, rank in zip(arguments, self.ranks, strict=True)]
+        return [x.astype(float, copy=False) if x.dtype.kind == "f" else x for x in columns]
+
     def _jvp(self, primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[list[Value], list[Value]]:
         moving, directions = perturbed(tangents[0])
-        wider = Pointwise(WithJacobian(self.function, tuple(moving)), self.ranks, self.count * (1 + len(moving)))
-        results, stride = wider.at_points(primals[0]), 1 + len(moving)
-        ranks, points = [self.ranks[i] for i in moving], len(points_shape(primals[0], self.ranks))
+        values, slopes = self.with_slopes(primals[0], moving)
+        return values, slopes(directions)
 
-        def slope(value: Array, jacobians: list[Array]) -> Array | SymbolicZero:
+    def with_slopes(self, arguments: list[Value], moving: list[int]) -> tuple[list[Value], LaneFunction]:
+        """The results, and the linear function from directions in the `moving` arguments to their slopes."""
+        wider = Pointwise(WithJacobian(self.function, tuple(moving)), self.ranks, self.count * (1 + len(moving)))
+        results, stride = wider.at_points(arguments), 1 + len(moving)
+        ranks, points = [self.ranks[i] for i in moving], len(points_shape(arguments, self.ranks))
+
+        def slope(first: int, directions: list[Array]) -> Array | SymbolicZero:
+            value, *jacobians = results[first : first + stride]
             if value.dtype.kind != "f":
-                return SymbolicZero(jax.core.ShapedArray(value.shape, jax.dtypes.float0))
+                return no_slope(value)
             terms = map(functools.partial(_contracted, value.ndim - points), jacobians, directions, ranks)
             change, known = functools.reduce(jnp.add, terms), _concrete(value)
             if known is None or not np.isnan(known).any():
                 return change
             return jnp.where(np.isnan(known), 0, change)  # or a NaN would flow back from a point that has no answer
 
-        values = results[::stride]
-        return values, [slope(x, results[i * stride + 1 : (i + 1) * stride]) for i, x in enumerate(values)]
+        return results[::stride], lambda directions: [slope(k, directions) for k in range(0, len(results), stride)]
+
+
+def no_slope(integers: Array) -> SymbolicZero:
+    return SymbolicZero(jax.core.ShapedArray(integers.shape, jax.dtypes.float0))
 
 
 def _contracted(own: int, jacobian: Array, direction: Array, rank: int) -> Array:

@@ -19,6 +19,7 @@ from qjax.core.measures import Measures
 from qjax.core.names import PastLimit
 from qjax.markov.clocks.graph import ClockedGraph, Timer
 from qjax.markov.finite.graph import Graph, totals
+from qjax.rules.probes import Probe
 from qjax.rules.rewards import Expected, Flow, Moment, Reward, Share
 
 MOST_STATES = 4_000_000  # in one table; in two dimensions their elimination takes about 12 GiB
@@ -147,4 +148,11 @@ def require_at_most(count: int, most: int, what: str) -> None:
 
 def mean(p: Probabilities, reward: np.ndarray | Array) -> Series:
     """Of a reward by state, and perhaps by lane before that."""
-    return xp.sum(p * reward, axis=-1)
+    return p.mean(reward) if isinstance(p, Probe) else xp.sum(p * reward, axis=-1)
+
+
+def shares(p: Probabilities, bins: Integers, count: int) -> Array:
+    """By bin, and then as `mean` gives it, the probability of the states that fall in each."""
+    if isinstance(p, Probe):
+        return p.shares(bins, count)
+    return xp.moveaxis(totals(p.reshape(-1, len(bins)), bins, count).reshape(*p.shape[:-1], count), -1, 0)

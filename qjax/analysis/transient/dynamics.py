@@ -99,7 +99,7 @@ class Dynamics(abc.ABC):
 
     @abc.abstractmethod
     def measures(self, table: Table, values: TableValues, p: Probabilities) -> Measures:
-        """By time and lane."""
+        """By time and lane. It must read `p`, which may be a `Probe`, only through `mean` and `shares`."""
 
     @abc.abstractmethod
     def meets(self, condition: Condition, states: Positions) -> Flags:

@@ -12,25 +12,27 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from qjax.analysis.transient.adjoint import Direction
 from qjax.analysis.transient.at_moves import law_at_moves, named_moves
 from qjax.analysis.transient.cells import BySize, Cells
 from qjax.analysis.transient.dynamics import Condition, Dynamics, StateLaw
 from qjax.analysis.transient.first_passage import FirstPassage, PassageAnswers
-from qjax.analysis.transient.projection import Projection, Wanted, count_rows
-from qjax.analysis.transient.scenario import STEADY, Scenario, closed_at_zero, sample_of, scenario_of
+from qjax.analysis.transient.projection import Crossing, Projection, Wanted, count_rows
+from qjax.analysis.transient.scenario import STEADY, Changes, Scenario, closed_at_zero, sample_of, scenario_of
 from qjax.analysis.transient.scheduled_passage import ScheduledPassage
 from qjax.analysis.transient.starts import starts_of
 from qjax.backend import dual
+from qjax.backend.adjoints import Linearized, WithAdjoint
 from qjax.backend.arrays import is_direct, on_numpy, scattered, stop_gradient, xp
 from qjax.backend.engines import Engine, named_engine
 from qjax.backend.host import on_host
 from qjax.backend.loops import only
-from qjax.backend.pointwise import is_traced, points_shape
+from qjax.backend.pointwise import is_staged, is_traced, points_shape
 from qjax.backend.shapes import Codes, Flags, Floats, Integers, Lanes, Mask, Scalar, Series
 from qjax.backend.tiles import count_lanes, distinct, in_groups, lanes_of
 from qjax.core.evaluation import Evaluated, at_points
 from qjax.core.kinds import Kind, as_numbers, tolerance
-from qjax.core.lanes import leaf_ranks, prepared
+from qjax.core.lanes import leaf_paths, leaf_ranks, prepared
 from qjax.core.memory import require_memory
 from qjax.core.model import Model, checked_size, on_device, refreshed
 from qjax.core.names import ArgumentError
@@ -46,6 +48,7 @@ from qjax.rules.watch import warn_the_user
 
 METHOD = "transient"
 COPIES = 3  # of the results, that exist at once
+FEWEST_STEPS = 8  # of a schedule, for each point, from which a pass backwards is quicker than a direction for each
 
 
 class Outcome(NamedTuple):
@@ -126,6 +129,8 @@ class Evolving(Model):
         def followed(wanted: Wanted) -> Evaluated:
             points = math.prod(points_shape(jax.tree.leaves(asked), leaf_ranks(asked)))
             require_memory(points, 8 * COPIES * count_rows(wanted) * when.size, ", or fewer times")
+            if is_traced(scenario.changes) and not is_staged((asked, limit)):
+                return _with_adjoint(_Transient(wanted), asked, limit, points)
             return at_points(_Transient(wanted), asked, limit, chosen)
 
         def law(cells: Cells) -> Array:
@@ -316,12 +321,17 @@ def _unmoved_at_zero(solve: Solve) -> Solve:
     return solved
 
 
-def follow(scenario: Scenario, times: Series, names: Wanted, tol: Scalar) -> tuple[Series, Codes, Lanes, Remarks]:
-    """By measure, time and lane of a tile; the status; the error; and the remarks."""
+def follow(
+    scenario: Scenario, times: Series, names: Wanted, tol: Scalar, trail: list[Crossing] | None = None
+) -> tuple[Series, Codes, Lanes, Remarks]:
+    """By measure, time and lane of a tile; the status; the error; and the remarks. One lane may leave a `trail`."""
 
     def solve(scenario: Scenario, times: Series, tol: float) -> Outcome:
-        found = Projection(scenario, times, names, tol)
-        return Outcome(found.run(), found.error, found.failure, found.remarks)
+        found = Projection(scenario, times, names, tol, retracing=trail is not None)
+        values = found.run()
+        if trail is not None:
+            trail.extend(found.trail)
+        return Outcome(values, found.error, found.failure, found.remarks)
 
     return _by_groups(_unmoved_at_zero(solve), (scenario, times, tol), (count_rows(names), len(times)), at_times=True)
 
@@ -332,8 +342,8 @@ class _Transient:
 
     names: Wanted
 
-    def __call__(self, tile: Any, tol: Scalar) -> tuple[list[Array], Remarks]:
-        values, status, error, remarks = follow(tile.scenario, tile.times, self.names, tol)
+    def __call__(self, tile: Any, tol: Scalar, trail: list[Crossing] | None = None) -> tuple[list[Array], Remarks]:
+        values, status, error, remarks = follow(tile.scenario, tile.times, self.names, tol, trail)
         results = list(values) if isinstance(self.names, Sequence) else [xp.swapaxes(values, 0, 1)]
         return [*results, status, error], remarks
 
@@ -342,6 +352,45 @@ class _Transient:
 
     def for_compiling(self) -> Self:
         return self
+
+    def linearized(self, tile: Any, tol: Scalar, changes: Mapping[str, Changes]) -> Linearized | None:
+        """In one lane, and in the values of some `changes`, which are by the path of those values."""
+        passes = list[tuple[str, Direction, list[Crossing]]]()
+        for path, change in changes.items():
+            for direction in (Direction(change, entry) for entry in range(math.prod(change.what.shape))):
+                passes.append((path, direction, trail := []))
+                results = stop_gradient(self(tile._unchecked({path: direction.values()}), tol, trail)[0])
+                if not (trail and all(np.isfinite(x).all() for x in results)):
+                    return None
+
+        def pull(weights: list[Floats]) -> list[Floats]:
+            rows = np.stack(weights[:-2]) if isinstance(self.names, Sequence) else weights[0].swapaxes(0, 1)
+            gradients = {path: np.zeros(change.values.shape) for path, change in changes.items()}
+            for path, direction, trail in passes:
+                gradients[path][direction.places, 0] = direction.gradient(trail, self.names, rows[..., 0])
+            return list(gradients.values())
+
+        return Linearized(results, pull)
+
+
+def _with_adjoint(work: _Transient, asked: Instants, tol: Scalar, points: int) -> Evaluated:
+    """Directly, and with a pass backwards for the values of the long schedules."""
+    (leaves, layout), paths = jax.tree.flatten(asked), list(leaf_paths(asked))
+
+    def changes_in(record: Any) -> dict[str, Changes]:
+        return {f"scenario.changes.{'rest.' * k}values": x for k, x in enumerate(record.scenario.changes)}
+
+    def function(columns: list[Array]) -> list[Array]:
+        return work(jax.tree.unflatten(layout, columns[:-1]), dual.plain(columns[-1]))[0]
+
+    def linearized(columns: list[Any], chosen: Sequence[int]) -> Linearized | None:
+        changes = changes_in(tile := jax.tree.unflatten(layout, columns[:-1]))
+        return work.linearized(tile, columns[-1], {paths[i]: changes[paths[i]] for i in chosen})
+
+    long = [path for path, x in changes_in(asked).items() if 0 < FEWEST_STEPS * points <= x.times.shape[-1]]
+    reversible = tuple(i for i, path in enumerate(paths) if path in long)
+    pointwise = WithAdjoint(function, (*leaf_ranks(asked), 0), reversible=reversible, linearized=linearized)
+    return Evaluated(pointwise.at_points([*leaves, tol]))
 
 
 @dataclass(frozen=True)

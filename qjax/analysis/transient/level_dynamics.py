@@ -10,14 +10,13 @@ from qjax.backend.shapes import Flags, Floats, Series
 from qjax.core.lanes import lane_marks
 from qjax.core.measures import Measures
 from qjax.core.names import ArgumentError, unknown
-from qjax.markov.finite.graph import totals
 from qjax.numerics.matrices import collect
 from qjax.rules.blocks.columns import Flows, SteadyState
 from qjax.rules.chain.declaration import Rules, expectations_of
 from qjax.rules.chain.pieces import name_state, own_phase
 from qjax.rules.chain.reading import ChainReading
 from qjax.rules.chain.staging import Held
-from qjax.rules.table import MOST_STATES, Positions, Probabilities, Table, TableValues, Truncation, mean
+from qjax.rules.table import MOST_STATES, Positions, Probabilities, Table, TableValues, Truncation, mean, shares
 
 FIRST_WALK = 16  # moves through vanishing states
 LONG_RUN_MEASURES = frozenset({"prob_served", "mean_sojourn", "mean_wait"})  # Little's law holds for no one instant
@@ -141,11 +140,11 @@ class ChainDynamics(LevelDynamics):
         return table
 
     def measures(self, table: Table, values: TableValues, p: Probabilities) -> Measures:
-        shares = totals(p.reshape(-1, table.size), table.states[1], len(self.phases)).reshape(*p.shape[:-1], -1)
+        by_phase = shares(p, table.states[1], len(self.phases))
         state = SteadyState(
             size=size_measures(table, p),
             mean_level=mean(p, table.states[0]),
-            share=collect((own_phase(phase), shares[..., i]) for i, phase in enumerate(self.phases)),
+            share=collect((own_phase(phase), by_phase[i]) for i, phase in enumerate(self.phases)),
             flow=Flows({name: table.flow(moves, values.rates, p) for name, moves in table.flows.items()}),
             expected={name: mean(p, xp.swapaxes(x, 0, 1)) for name, x in values.expectations.items()},
         )

@@ -23,12 +23,13 @@ from qjax.backend.arrays import at_least_zero, contiguous, scattered, xp
 from qjax.backend.shapes import Flags, Floats, Integers, Series
 from qjax.backend.tiles import count_lanes, lanes_of
 from qjax.core.status import Remark, Status, remarks_for
-from qjax.markov.finite.propagation import Aim, propagated
+from qjax.markov.finite.propagation import Aim, Propagated, propagated
 from qjax.markov.finite.sums import Sums
 from qjax.rules.table import Probabilities, Table, TableValues, Truncation
 
 MOST_TIMES = 32  # in one interval; the laws at them are all held at once
 MOST_NUMBERS = 2**17  # states times lanes, at once; a block of steps then stays in the cache
+LONGEST_TRAIL = 2**26  # numbers, that are kept for a pass backwards; half a gigabyte
 EVENTS = 2000  # in all the intervals, that are worth uniformizing whatever the cost: they take some ten milliseconds
 SHARE = 1e-3  # of `tol`, that one interval's truncation or steps may cost, unless there are more than 250 intervals
 FINEST = 2e-15  # rounding allows no less
@@ -68,15 +69,35 @@ class Cohort(NamedTuple):
         return self._replace(lanes=self.lanes[places], law=StateLaw(self.law.states, self.law.p[:, places]))
 
 
+class Crossing(NamedTuple):
+    """How one lane crossed an interval, in a period that `begins` then."""
+
+    interval: Interval
+    begins: float
+    dynamics: Dynamics
+    table: Table
+    values: TableValues
+    found: Propagated
+    measures: Series | None
+
+    @property
+    def law(self) -> StateLaw:
+        """At the end."""
+        return StateLaw(self.table.states, self.found.laws[-1, : self.table.size])
+
+
 class Projection:
     """The measures of a tile at some times. Its lanes are valid, and share their times and their counts.
 
     Attributes:
         error: in each lane; it is infinite where there is no answer.
         failure: the status of each lane, should its error be too large.
+        trail: if it is `retracing` one lane, and they are not too large to keep, all the intervals so far.
     """
 
-    def __init__(self, scenario: Scenario, times: Series, names: Wanted, tol: float) -> None:
+    def __init__(
+        self, scenario: Scenario, times: Series, names: Wanted, tol: float, *, retracing: bool = False
+    ) -> None:
         self._scenario, self._names, self._tol, count = scenario, names, tol, count_lanes(scenario)
         self._periods, self._shape = list(scenario.periods()), (count_rows(names), len(times), count)
         self._intervals = _intervals(self._periods, times + np.zeros(count))
@@ -85,6 +106,7 @@ class Projection:
         self._exit_rates = np.full(count, np.inf)  # the fastest past the truncation, in a try that has just spilled
         self.error, self.failure = np.zeros(count), np.full(count, int(Status.NOT_CONVERGED))
         self.remarks = remarks_for(count)
+        self.trail, self._room = list[Crossing](), LONGEST_TRAIL * retracing
 
     def run(self) -> Series:
         """By measure, time and lane. One cohort is taken to the end before the next, so that few laws are held."""
@@ -154,7 +176,8 @@ class Projection:
             rates = xp.where(valid, rates, 0.0)
 
         values = values._replace(rates=rates)
-        laws, error, lost = self._propagated(cohort, table, values, interval.spans[:, lanes])
+        found, lost = self._propagated(cohort, table, values, interval.spans[:, lanes])
+        laws, error, measures = found.laws, found.error, None
         short = (lost > self._aim) & (error < np.inf) & valid
         passed = ~short.any(axis=0) & (error < np.inf) & valid
         self.error[lanes[passed]] += (error + lost.sum(axis=0))[passed]
@@ -166,6 +189,8 @@ class Projection:
         law = StateLaw(table.states, laws[-1, : table.size])
         onward = Cohort(lanes, law, cohort.dynamics, cohort.interval + 1, truncation, table)
         if passed.all():
+            begins = float(dual.plain(self._periods[interval.period].begins)[0])
+            self._keep(Crossing(interval, begins, cohort.dynamics, table, values, found, measures))
             return onward, depths + 0 * lanes
         self._give_up(
             lanes[valid & ~(error < np.inf)], "the time is too long for these rates: it would take too many steps"
@@ -174,6 +199,13 @@ class Projection:
         if short.any():
             short &= ~self._explodes(lanes, table, dual.plain(rates), spilled.any(axis=0), max(truncation))
         return onward, np.ceil(depths * np.where(short, np.where(spilled, 2, SLIGHTLY), 1)).astype(int)
+
+    def _keep(self, crossing: Crossing) -> None:
+        self._room -= 2 * (crossing.found.laws.size + crossing.values.rates.size)  # with their slopes
+        if self._room > 0:
+            self.trail.append(crossing)
+        else:
+            self.trail.clear()
 
     def _explodes(self, lanes: Integers, table: Table, rates: Floats, spilled: Flags, depth: int) -> Flags:
         fastest = rates[np.concatenate(list(table.overflows.values()))].max(axis=0)
@@ -184,14 +216,14 @@ class Projection:
 
     def _propagated(
         self, cohort: Cohort, table: Table, values: TableValues, spans: Series
-    ) -> tuple[Series, Floats, Floats]:
-        """The laws on the leaking graph; the error of the steps; and by truncation, what its loss may cost."""
+    ) -> tuple[Propagated, Floats]:
+        """The laws on the leaking graph; and by truncation, what its loss may cost."""
         size, graph, weights = table.size, table.leaking_graph, error_weights(table, values)
         aim = Aim(self._aim, EVENTS / len(self._intervals), lambda law: bool((law[size:].sum(axis=0) > SPILLED).all()))
         rates, start = values.rates[graph.moves], cohort.law.placed_in(table)
-        laws, error = propagated(graph, rates, start, spans, weights, aim, discrete=cohort.dynamics.discrete)
-        last = dual.magnitude(laws[-1])
-        return laws, error, last[size:] * weights[size:] / xp.sum(weights * abs(dual.plain(laws[-1])), axis=0)
+        found = propagated(graph, rates, start, spans, weights, aim, discrete=cohort.dynamics.discrete)
+        last = found.laws[-1]
+        return found, dual.magnitude(last)[size:] * weights[size:] / xp.sum(weights * abs(dual.plain(last)), axis=0)
 
     def _measures(self, dynamics: Dynamics, table: Table, values: TableValues, p: Probabilities) -> Series:
         """Under a schedule of integers, some periods may lack a phase or a flow that others have."""

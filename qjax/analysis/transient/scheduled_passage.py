@@ -81,7 +81,7 @@ class _Stopped:
         graph, rate, zeros = Graph(size + 4, source, target), TRICKLE / (_number(span) or 1), np.zeros((4, lanes))
         rates = xp.concatenate([self.rates, np.full((size + 2, lanes), rate)])[graph.moves]
         start, weights = xp.concatenate([self.start, zeros]), np.concatenate([self.weights, zeros])
-        laws, error = propagated(graph, rates, start, span[None], weights, self.aim, discrete=self.discrete)
+        laws, error, _ = propagated(graph, rates, start, span[None], weights, self.aim, discrete=self.discrete)
         return Propagated(laws / np.append(np.ones(size), [rate, rate**2] * 2)[:, None], error)
 
     def left(self, spans: Series) -> tuple[Series, Floats]:
@@ -89,7 +89,7 @@ class _Stopped:
         chain, now, rows, error = self, 0 * spans[0], [], np.zeros(1)
         for first in range(0, len(spans), MOST_TIMES):
             some = spans[first : first + MOST_TIMES]
-            laws, more = chain.after(some - now)
+            laws, more, _ = chain.after(some - now)
             rows.append(xp.sum(laws[:, self.going], axis=1))
             chain, now, error = replace(chain, start=laws[-1]), some[-1], error + more
         return xp.concatenate(rows), error
@@ -108,7 +108,7 @@ class _Stopped:
         if self.discrete:
             return zero + bisect.bisect_left(range(int(span)), True, key=lambda t: excess(t) <= 0), 0.0
         t = zero + (span if excess(span) >= 0 else brentq(excess, 0, span, xtol=1e-300, rtol=1e-13, disp=False))
-        (laws, error), graph = fixed.after(t[None]), self.table.leaking_graph
+        (laws, error, _), graph = fixed.after(t[None]), self.table.leaking_graph
         density = graph.net_inflow(laws[0], fixed.rates[graph.moves])[~self.going].sum(axis=0)
         doubt = _number((error * dual.plain(share) + abs(excess(t[0]))) / density)
         for _ in range(max(map(dual.depth, (self.rates, self.start, share)))):  # each makes one more order right
@@ -189,7 +189,7 @@ class ScheduledPassage:
 
         def attempt(truncation: Truncation, _: Integers) -> tuple[tuple[_Stopped, Series, float], Integers]:
             chain = self._stopped(dynamics, dynamics.table(truncation, law.states), law, min(UNSEEN / lasted, 1))
-            laws, error = chain.counted(span) if self._ask == "moments" else chain.after(span[None])
+            laws, error, _ = chain.counted(span) if self._ask == "moments" else chain.after(span[None])
             last, size, self._truncation = dual.magnitude(laws[0]).max(axis=1), len(chain.going), truncation
             scale = abs(dual.plain(laws[0])[:size, 0]) @ chain.weights[:, 0]
             lost = last[chain.table.size : size, None] * escape_cost(truncation) / scale

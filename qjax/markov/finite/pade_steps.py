@@ -13,8 +13,9 @@ B. L. Ehle, "A-stable methods and Padé approximations to the exponential", SIAM
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from qjax.backend.arrays import xp
 from qjax.backend.dual import Value
 from qjax.backend.shapes import Floats, Series
 from qjax.markov.finite.graph import Graph
-from qjax.markov.finite.resolvent import Solver, row_solver, solve_cost
+from qjax.markov.finite.resolvent import Resolvent, Solver, factored, row_solver, solve_cost
 
 POLES = np.array(
     [
@@ -117,6 +118,27 @@ def _sparingly(solver: Solver, v: np.ndarray) -> np.ndarray:
     return x
 
 
+class Run(NamedTuple):
+    """So many steps of one length, whose solves may need `refining`."""
+
+    steps: int
+    length: float
+    refining: bool
+
+
+def backwards(graph: Graph, rates: Floats, runs: Sequence[Run], v: Floats) -> Floats:
+    """A column v times what some runs multiplied a law by, at one point. It is NaN if rounding defeats it."""
+    for steps, length, refining in reversed(runs):
+        scaled, everywhere = rates * length, np.ones(v.shape)
+        if refining:
+            solvers: list[Solver] = [Resolvent.of(graph, scaled, pole * everywhere) for pole in POLES]
+        else:
+            leaving = graph.leaving(scaled)
+            solvers = [factored(graph, scaled, leaving + pole) for pole in POLES]
+        v = _Step(graph, scaled, solvers).through(_STEP * steps, v)
+    return v
+
+
 class PadeSteps:
     """Carries the law of a chain forward, in lanes that differ only in their slopes.
 
@@ -135,9 +157,9 @@ class PadeSteps:
         self._step = functools.lru_cache(maxsize=1)(self._factored)
         self.law, self.error = law + 0 * rates[:1], 0.0
 
-    def advance(self, time: float, abandon: Callable[[Floats], bool]) -> None:
-        """It ends early if `abandon` holds for the law."""
-        fastest = self._leaving.max()
+    def advance(self, time: float, abandon: Callable[[Floats], bool]) -> list[Run]:
+        """The runs that it took. It ends early if `abandon` holds for the law."""
+        fastest, runs = self._leaving.max(), []
         if time * fastest > LONGEST_WAY:
             self.error = np.inf
         while time > 0 and self.error < np.inf and not abandon(dual.plain(self.law)):
@@ -147,11 +169,13 @@ class PadeSteps:
                 self.error = np.inf
             elif error <= self._aim and not rough:
                 self.law, self.error, time = law, self.error + error, time - span
+                runs.append(Run(self._count, span / self._count, self._needs_refining(span / self._count)))
                 self._longest = max(self._longest, span / self._count * self._growth)
                 self._growth = min(self._growth**2, MOST_GROWTH)
             else:
                 self._longest = span / LONG_RUN / (1 if self._count == SHORT_RUN else 2) * (1 + 1e-9)
                 self._count, self._growth = LONG_RUN, CAUTIOUS_GROWTH
+        return runs
 
     def _run(self, length: float) -> tuple[Series, float, bool]:
         """The law after a run, its error, and whether its slopes have too much."""
@@ -168,9 +192,11 @@ class PadeSteps:
         """A row for the values, and one for each of their slopes."""
         return np.array([self._weights @ np.abs(part) for part in dual.layers(x)])
 
+    def _needs_refining(self, length: float) -> bool:
+        """Elimination rounds each diagonal entry, which makes or loses ε of the flow through its state."""
+        return bool(_EPSILON * (self._leaving.max() * length) > self._aim * abs(POLES[0]))
+
     def _factored(self, length: float) -> _Step:
-        rates, leaving = self._values * length, self._leaving * length
-        # Elimination rounds each diagonal entry, which makes or loses ε of the flow through its state.
-        refining = _EPSILON * leaving.max() > self._aim * abs(POLES[0])
+        rates, leaving, refining = self._values * length, self._leaving * length, self._needs_refining(length)
         solvers = [row_solver(self._graph, rates, leaving, pole, refining=refining) for pole in POLES]
         return _Step(self._graph, self._rates * length, solvers)

@@ -8,19 +8,20 @@ SIAM Review 45 (2003), 3–49.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from numpy.typing import NDArray
 
 from qjax.backend import dual
 from qjax.backend.arrays import at_least_zero, contiguous, scattered, xp
 from qjax.backend.shapes import Floats, Series
 from qjax.backend.tiles import distinct, in_groups
 from qjax.markov.finite.graph import Graph
-from qjax.markov.finite.pade_steps import PadeSteps
+from qjax.markov.finite.pade_steps import PadeSteps, Run, backwards
 from qjax.markov.finite.resolvent import solve_cost
 from qjax.markov.finite.uniformization import poisson_weights, stepper, steps_for
 
@@ -51,10 +52,14 @@ class Aim(NamedTuple):
 
 
 class Propagated(NamedTuple):
-    """The laws, and in each lane an estimate of Σ weights |error| / Σ weights law. It is infinite if it gave up."""
+    """The laws, and in each lane an estimate of Σ weights |error| / Σ weights law. It is infinite if it gave up.
+
+    A lane that took Padé steps has its `runs` of them up to each time, and any other has None.
+    """
 
     laws: Laws
     error: Floats
+    runs: NDArray[np.object_] = np.array([None])
 
 
 class _Carried(NamedTuple):
@@ -86,22 +91,44 @@ def propagated(
     return found._replace(laws=_with_slopes_in_time(graph, rates, found.laws, times))
 
 
+def pulled_back(
+    graph: Graph, rates: Floats, weights: Floats, times: Floats, runs: Sequence[list[Run]] | None, *, discrete: bool
+) -> Floats:
+    """The transpose of `propagated` in one lane, which took these `runs`: Σ e^(Qt) w, for `weights` w at each time."""
+    if not times[-1] or not len(graph.source):
+        return weights.sum(axis=0)
+    if discrete:
+        return _back_in_slots(graph, rates, weights, times)
+    if runs is None:
+        return _back_uniformized(graph, rates, weights, times)
+    v = np.zeros(weights.shape[1:])
+    for weight, some in zip(weights[::-1], runs[::-1], strict=True):
+        v = backwards(graph, rates, some, v + weight)
+    return v
+
+
 def _by_method(graph: Graph, times: Floats, aim: Aim, point: float, lanes: _Carried) -> Propagated:
     if not point:
         return _uniformized(graph, lanes, times, aim)
     steps, laws = PadeSteps(graph, lanes.rates, lanes.start, lanes.weights[:, 0], aim.error), []
+    runs = np.empty(1, object)
+    runs[0] = []
     for before, time in zip([0.0, *times], times, strict=False):
-        steps.advance(time - before, aim.abandon)
+        runs[0].append(steps.advance(time - before, aim.abandon))
         laws.append(steps.law)
-    return Propagated(xp.stack(laws), np.full(lanes.start.shape[1], steps.error))
+    return Propagated(xp.stack(laws), np.full(lanes.start.shape[1], steps.error), runs)
+
+
+def _jumps(graph: Graph, rates: Series, times: Floats) -> tuple[Series, Series, Floats]:
+    """The probabilities of P's moves and of its diagonal; and by lane and time, the mean number of steps."""
+    leaving = graph.leaving(rates)
+    rate = np.maximum(dual.plain(leaving).max(axis=0), 1 / times[-1])
+    return rates / rate, 1 - leaving / rate, np.maximum(rate[:, None] * times, np.finfo(float).tiny)
 
 
 def _uniformized(graph: Graph, lanes: _Carried, times: Floats, aim: Aim) -> Propagated:
-    leaving = graph.leaving(lanes.rates)
-    rate = np.maximum(dual.plain(leaving).max(axis=0), 1 / times[-1])
-    step = stepper(graph.reversed, lanes.rates / rate, 1 - leaving / rate)
-    means = np.maximum(rate[:, None] * times, np.finfo(float).tiny)
-    counts = steps_for(means[:, -1])
+    moving, staying, means = _jumps(graph, lanes.rates, times)
+    step, counts = stepper(graph.reversed, moving, staying), steps_for(means[:, -1])
     law, total = contiguous(xp.swapaxes(lanes.start, 0, 1)), xp.zeros(())
     for first in range(0, int(counts.max()), BLOCK):
         block = []
@@ -117,6 +144,16 @@ def _uniformized(graph: Graph, lanes: _Carried, times: Floats, aim: Aim) -> Prop
             break
     laws = xp.moveaxis(total / xp.sum(total, axis=-1)[..., None], 0, -1)
     return Propagated(laws, _rounding(counts))
+
+
+def _back_uniformized(graph: Graph, rates: Floats, weights: Floats, times: Floats) -> Floats:
+    """By Horner's rule."""
+    moving, staying, means = _jumps(graph, rates, times)
+    step, v = stepper(graph, moving, staying), np.zeros((1, graph.size))
+    for first in range(0, int(steps_for(means[0, -1])), BLOCK)[::-1]:
+        for term in (poisson_weights(means[0], first, first + BLOCK).T @ weights[..., 0])[::-1]:
+            v = step(v) + term
+    return v.T
 
 
 def _rounding(steps: Floats) -> Floats:
@@ -140,15 +177,14 @@ def _with_slopes_in_time(graph: Graph, rates: Series, laws: Laws, times: Series)
 def _in_slots(graph: Graph, lanes: _Carried, times: Floats) -> Propagated:
     (size, count), last = lanes.start.shape, times[-1]
     staying = at_least_zero(1 - graph.leaving(lanes.rates))
-    stepping, squaring = last * (STEP_COST + size + len(graph.source)), size**3 * np.log2(last + 2) / 16
-    if size <= LARGEST_SQUARED and squaring < stepping:
+    if _squaring_pays(graph, last):
 
         def one(_: float, lane: tuple[Series, Series, Series]) -> Laws:
-            return _by_squaring(graph, *lane, times)
+            return _by_squaring(graph, *lane[:2], xp.stack([lane[2]] * len(times)), times)
 
         laws = in_groups(one, np.arange(count) // max(2**18 // size**2, 1), (lanes.rates, staying, lanes.start))
         return Propagated(laws, np.full(count, _rounding(size * np.log2(last + 2))))
-    if stepping > MOST_WORK:
+    if _stepping_cost(graph, last) > MOST_WORK:
         return Propagated(xp.stack([lanes.start] * len(times)), np.full(count, np.inf))
     step, law, rows = stepper(graph.reversed, lanes.rates, staying), contiguous(xp.swapaxes(lanes.start, 0, 1)), []
     for gap in np.diff(times, prepend=0):
@@ -158,14 +194,39 @@ def _in_slots(graph: Graph, lanes: _Carried, times: Floats) -> Propagated:
     return Propagated(xp.swapaxes(xp.stack(rows), 1, 2), np.full(count, _rounding(last)))
 
 
-def _by_squaring(graph: Graph, moving: Series, staying: Series, start: Series, times: Floats) -> Laws:
-    """Each power is scaled to rows that add up to 1, or its rounding would double with each product."""
-    states, shape = np.arange(graph.size), (graph.size, graph.size, start.shape[1])
+def _back_in_slots(graph: Graph, rates: Floats, weights: Floats, times: Floats) -> Floats:
+    staying = at_least_zero(1 - graph.leaving(rates))
+    if _squaring_pays(graph, times[-1]):
+        return _by_squaring(graph, rates, staying, weights, times, transposed=True).sum(axis=0)
+    step, v = stepper(graph, rates, staying), np.zeros((1, graph.size))
+    for weight, gap in zip(weights[::-1], np.diff(times, prepend=0)[::-1], strict=True):
+        v = v + weight.T
+        for _ in range(int(gap)):
+            v = step(v)
+    return v.T
+
+
+def _stepping_cost(graph: Graph, slots: float) -> float:
+    return slots * (STEP_COST + graph.size + len(graph.source))
+
+
+def _squaring_pays(graph: Graph, slots: float) -> bool:
+    return graph.size <= LARGEST_SQUARED and graph.size**3 * np.log2(slots + 2) / 16 < _stepping_cost(graph, slots)
+
+
+def _by_squaring(
+    graph: Graph, moving: Series, staying: Series, rows: Laws, times: Floats, *, transposed: bool = False
+) -> Laws:
+    """Each time's row times its power of P.
+
+    Each power is scaled to rows that add up to 1, or its rounding would double with each product.
+    """
+    states, shape = np.arange(graph.size), (graph.size, graph.size, rows.shape[-1])
     power = scattered([moving, staying], [(graph.source, graph.target), (states, states)], shape)
-    power, laws = contiguous(xp.moveaxis(power, -1, 0)), xp.moveaxis(xp.stack([start] * len(times)), -1, 0)
+    power, laws = contiguous(xp.moveaxis(power, -1, 0)), xp.moveaxis(rows, -1, 0)
     while times.any():
         times, odd = np.divmod(times, 2)
-        laws = xp.where(odd[:, None] == 1, _matmul(laws, power), laws)
+        laws = xp.where(odd[:, None] == 1, _matmul(laws, xp.swapaxes(power, 1, 2) if transposed else power), laws)
         power = _matmul(power, power)
         power = xp.where(
             dual.magnitude(power) < 1e-150, 0.0, power / xp.sum(power, axis=-1)[..., None]
