@@ -17,14 +17,14 @@ REPORTED = 100  # mean sizes, to compare with ours
 
 
 @contextlib.contextmanager
-def retrial_sweep(count: int) -> Iterator[Callable[[], np.ndarray]]:
-    """A function that has it sweep so many points."""
+def earlier(commit: str, script: str, count: int) -> Iterator[Callable[[], np.ndarray]]:
+    """A function that prompts a script, which runs on the qjax of a commit, and gives the numbers that it prints."""
     root = Path(__file__).parent.parent
-    archive = subprocess.run(["git", "archive", COMMIT, "qjax"], cwd=root, check=True, stdout=subprocess.PIPE).stdout
+    archive = subprocess.run(["git", "archive", commit, "qjax"], cwd=root, check=True, stdout=subprocess.PIPE).stdout
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
-        command, settings = [sys.executable, __file__, str(count)], os.environ | {"PYTHONPATH": folder}
+        command, settings = [sys.executable, script, str(count)], os.environ | {"PYTHONPATH": folder}
         with subprocess.Popen(command, env=settings, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as child:
 
             def sweep() -> np.ndarray:
@@ -32,6 +32,11 @@ def retrial_sweep(count: int) -> Iterator[Callable[[], np.ndarray]]:
                 return np.array(child.stdout.readline().split(), float)
 
             yield sweep
+
+
+def retrial_sweep(count: int) -> contextlib.AbstractContextManager[Callable[[], np.ndarray]]:
+    """A function that has it sweep so many points."""
+    return earlier(COMMIT, __file__, count)
 
 
 def main(count: int) -> None:

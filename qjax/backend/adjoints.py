@@ -67,7 +67,9 @@ def _real(slopes: Sequence[Array | SymbolicZero]) -> list[Array]:
 class _Slopes:
     """The linear map from directions in the `chosen` arguments, at every point, to the slopes of the real results."""
 
-    def __init__(self, function: WithAdjoint, arguments: list[Value], chosen: list[int], lanes: list[Linearized]):
+    def __init__(
+        self, function: WithAdjoint, arguments: list[Value], chosen: list[int], lanes: list[Linearized]
+    ) -> None:
         self._function, self._arguments, self._chosen, self._lanes = function, arguments, chosen, lanes
         self._points = points_shape(arguments, function.ranks)
         self.results = self._at_points([lane.results for lane in lanes])

@@ -1,5 +1,6 @@
 """The public entry to sweeps."""
 
+import dataclasses
 import functools
 import itertools
 import os
@@ -102,6 +103,8 @@ def sweep(
             raise ValueError(
                 f"there is no gradient in {inside[0]} while {axis.path} is swept; sweep {inside[0]} instead"
             )
+    if isinstance(task, Tracking) and store is None and client is None:
+        task, engine = dataclasses.replace(task, engine=named_engine(engine)), "direct"
     options: dict[str, Any] = {"store": store, "client": client, "overwrite": overwrite, "engine": engine}
     return execute(queue, design, task, tol=tol, progress=progress, **options)
 

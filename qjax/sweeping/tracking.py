@@ -13,6 +13,7 @@ from qjax.analysis.transient.evolving import METHOD, checked_scenario, checked_t
 from qjax.analysis.transient.scenario import STEADY, Scenario, spelled_schedule
 from qjax.backend.arrays import xp
 from qjax.backend.compiling import Options
+from qjax.backend.engines import Engine
 from qjax.backend.host import on_host
 from qjax.backend.pointwise import WithJacobian, points_shape
 from qjax.backend.shapes import Scalar
@@ -32,7 +33,7 @@ class Tracking(Task, TileTask):
     """Gives each measure over `time`, `d_<measure>` over that and `wrt`, `status` and `error`.
 
     Each point is the queue that the `scenario` lacks. It may start from its `own` steady state. The `start` and
-    the `schedule` are as the user gave them.
+    the `schedule` are as the user gave them. The host chooses the tables, and the `engine` is that of the steps on them.
     """
 
     scenario: Scenario
@@ -42,6 +43,7 @@ class Tracking(Task, TileTask):
     gradients: tuple[str, ...]
     start: object
     schedule: Mapping[str, Steps] | None
+    engine: Engine = "direct"
 
     @classmethod
     def checked(
@@ -103,7 +105,7 @@ class Tracking(Task, TileTask):
         return self
 
     def compile_seconds(self, queue: Model) -> float:
-        return math.inf  # it is done on NumPy in either engine
+        return math.inf  # compiled as a whole, it would only call back to the host
 
     def options(self, queue: Model) -> Options:
         return self.compiler_options  # the queue need have no blocks
@@ -116,7 +118,7 @@ class Tracking(Task, TileTask):
         def solve(columns: list[Array]) -> list[Array]:
             queue = jax.tree.unflatten(layout, columns[:-1])
             asked = scenario._unchecked({"queue": queue} | ({"before": queue} if self.own else {}))
-            values, status, error, _ = follow(asked, times, self.measures, columns[-1])
+            values, status, error, _ = follow(asked, times, self.measures, columns[-1], self.engine)
             return [values, status.astype(float), error]
 
         def with_slopes(columns: list[Array]) -> list[Array]:

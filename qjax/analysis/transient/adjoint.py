@@ -62,7 +62,7 @@ def _shares(trail: Sequence[Crossing], wanted: Wanted, weights: Floats) -> Float
         table, rows, laws = crossing.table, crossing.interval.rows, crossing.found.laws
         graph, sources = table.leaking_graph, np.zeros(laws.shape)
         if (own := weights[:, rows]).any():
-            shares[k] += np.sum(own * _slope(crossing.measures))
+            shares[k] += np.sum(own * _slope(crossing.measures), where=own != 0)
             sources[: len(rows), : table.size, 0] = _of_measures(crossing, wanted, own)
         if not k:
             break

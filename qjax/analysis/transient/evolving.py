@@ -129,9 +129,11 @@ class Evolving(Model):
         def followed(wanted: Wanted) -> Evaluated:
             points = math.prod(points_shape(jax.tree.leaves(asked), leaf_ranks(asked)))
             require_memory(points, 8 * COPIES * count_rows(wanted) * when.size, ", or fewer times")
-            if is_traced(scenario.changes) and not is_staged((asked, limit)):
+            if is_staged((asked, limit)):
+                return at_points(_Transient(wanted), asked, limit, chosen)
+            if is_traced(scenario.changes):
                 return _with_adjoint(_Transient(wanted), asked, limit, points)
-            return at_points(_Transient(wanted), asked, limit, chosen)
+            return at_points(_Transient(wanted, chosen), asked, limit, "direct")
 
         def law(cells: Cells) -> Array:
             found = followed(cells).results[0]
@@ -322,12 +324,12 @@ def _unmoved_at_zero(solve: Solve) -> Solve:
 
 
 def follow(
-    scenario: Scenario, times: Series, names: Wanted, tol: Scalar, trail: list[Crossing] | None = None
+    scenario: Scenario, times: Series, names: Wanted, tol: Scalar, engine: Engine, trail: list[Crossing] | None = None
 ) -> tuple[Series, Codes, Lanes, Remarks]:
     """By measure, time and lane of a tile; the status; the error; and the remarks. One lane may leave a `trail`."""
 
     def solve(scenario: Scenario, times: Series, tol: float) -> Outcome:
-        found = Projection(scenario, times, names, tol, retracing=trail is not None)
+        found = Projection(scenario, times, names, tol, engine, retracing=trail is not None)
         values = found.run()
         if trail is not None:
             trail.extend(found.trail)
@@ -338,17 +340,18 @@ def follow(
 
 @dataclass(frozen=True)
 class _Transient:
-    """The work of `transient`."""
+    """The work of `transient`. The host chooses its tables, and the `engine` is that of the steps on them."""
 
     names: Wanted
+    engine: Engine = "direct"
 
     def __call__(self, tile: Any, tol: Scalar, trail: list[Crossing] | None = None) -> tuple[list[Array], Remarks]:
-        values, status, error, remarks = follow(tile.scenario, tile.times, self.names, tol, trail)
+        values, status, error, remarks = follow(tile.scenario, tile.times, self.names, tol, self.engine, trail)
         results = list(values) if isinstance(self.names, Sequence) else [xp.swapaxes(values, 0, 1)]
         return [*results, status, error], remarks
 
     def compile_seconds(self, model: Record) -> float:
-        return math.inf  # it is done on NumPy in either engine
+        return math.inf  # compiled as a whole, it would only call back to the host
 
     def for_compiling(self) -> Self:
         return self
@@ -360,10 +363,11 @@ class _Transient:
             for direction in (Direction(change, entry) for entry in range(math.prod(change.what.shape))):
                 passes.append((path, direction, trail := []))
                 results = stop_gradient(self(tile._unchecked({path: direction.values()}), tol, trail)[0])
-                if not (trail and all(np.isfinite(x).all() for x in results)):
+                if not trail or results[-2] != Status.OK:
                     return None
 
         def pull(weights: list[Floats]) -> list[Floats]:
+            weights = [np.where(np.isnan(x), 0, weight) for x, weight in zip(results, weights, strict=True)]
             rows = np.stack(weights[:-2]) if isinstance(self.names, Sequence) else weights[0].swapaxes(0, 1)
             gradients = {path: np.zeros(change.values.shape) for path, change in changes.items()}
             for path, direction, trail in passes:

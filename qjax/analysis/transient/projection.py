@@ -20,6 +20,7 @@ from qjax.analysis.transient.scenario import Period, Scenario
 from qjax.analysis.transient.starts import starts_of
 from qjax.backend import dual
 from qjax.backend.arrays import at_least_zero, contiguous, scattered, xp
+from qjax.backend.engines import Engine
 from qjax.backend.shapes import Flags, Floats, Integers, Series
 from qjax.backend.tiles import count_lanes, lanes_of
 from qjax.core.status import Remark, Status, remarks_for
@@ -96,9 +97,10 @@ class Projection:
     """
 
     def __init__(
-        self, scenario: Scenario, times: Series, names: Wanted, tol: float, *, retracing: bool = False
+        self, scenario: Scenario, times: Series, names: Wanted, tol: float, engine: Engine, *, retracing: bool = False
     ) -> None:
         self._scenario, self._names, self._tol, count = scenario, names, tol, count_lanes(scenario)
+        self._engine = engine
         self._periods, self._shape = list(scenario.periods()), (count_rows(names), len(times), count)
         self._intervals = _intervals(self._periods, times + np.zeros(count))
         self._aim = max(tol * min(SHARE, 0.25 / len(self._intervals)), FINEST)
@@ -219,7 +221,8 @@ class Projection:
     ) -> tuple[Propagated, Floats]:
         """The laws on the leaking graph; and by truncation, what its loss may cost."""
         size, graph, weights = table.size, table.leaking_graph, error_weights(table, values)
-        aim = Aim(self._aim, EVENTS / len(self._intervals), lambda law: bool((law[size:].sum(axis=0) > SPILLED).all()))
+        events = EVENTS / len(self._intervals)
+        aim = Aim(self._aim, events, lambda law: bool((law[size:].sum(axis=0) > SPILLED).all()), self._engine)
         rates, start = values.rates[graph.moves], cohort.law.placed_in(table)
         found = propagated(graph, rates, start, spans, weights, aim, discrete=cohort.dynamics.discrete)
         last = found.laws[-1]

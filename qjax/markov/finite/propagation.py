@@ -18,12 +18,14 @@ from numpy.typing import NDArray
 
 from qjax.backend import dual
 from qjax.backend.arrays import at_least_zero, contiguous, scattered, xp
+from qjax.backend.engines import Engine, by_engine, paced
 from qjax.backend.shapes import Floats, Series
-from qjax.backend.tiles import distinct, in_groups
+from qjax.backend.tiles import distinct, in_groups, on_cpu
 from qjax.markov.finite.graph import Graph
 from qjax.markov.finite.pade_steps import PadeSteps, Run, backwards
 from qjax.markov.finite.resolvent import solve_cost
-from qjax.markov.finite.uniformization import poisson_weights, stepper, steps_for
+from qjax.markov.finite.uniformization import AT_ONCE, log_factorials, poisson_weights, step_shares, stepper, steps_for
+from qjax.markov.finite.uniformized_tiles import COMPILE_SECONDS, NARROW, Layout, mixed_in_tiles
 
 STEP_COST = 1500  # what a product with P costs besides its moves, in moves; that is about 3 µs
 RUN_COST = 150  # of Padé steps, for each unit of a graph's `solve_cost`, in moves
@@ -44,11 +46,13 @@ class Aim(NamedTuple):
         error: what each run of steps may add, in the sense of `Propagated`.
         events: up to this Λt, uniformization is used even if it is slower.
         abandon: given plain laws by state and lane, whether there is no use in going on. The later laws are then wrong.
+        engine: of uniformization without slopes. Inside a call back from compiled code it must be direct.
     """
 
     error: float = 1e-13
     events: float = 2000
     abandon: Callable[[Floats], bool] = lambda _: False
+    engine: Engine = "direct"
 
 
 class Propagated(NamedTuple):
@@ -123,27 +127,42 @@ def _jumps(graph: Graph, rates: Series, times: Floats) -> tuple[Series, Series, 
     """The probabilities of P's moves and of its diagonal; and by lane and time, the mean number of steps."""
     leaving = graph.leaving(rates)
     rate = np.maximum(dual.plain(leaving).max(axis=0), 1 / times[-1])
-    return rates / rate, 1 - leaving / rate, np.maximum(rate[:, None] * times, np.finfo(float).tiny)
+    return rates / rate, 1 - leaving / rate, np.maximum(rate[:, None] * times, AT_ONCE)
 
 
 def _uniformized(graph: Graph, lanes: _Carried, times: Floats, aim: Aim) -> Propagated:
     moving, staying, means = _jumps(graph, lanes.rates, times)
+    given = graph, moving, staying, lanes.start, means
+    directly = functools.partial(_mixed, *given, aim.abandon)
+    plain = aim.engine != "direct" and not dual.outermost(lanes)
+    layout = Layout.of(graph, *means.shape) if plain and on_cpu() else None
+    if layout is None or (aim.engine == "auto" and layout.lanes == NARROW):
+        total = directly()
+    else:
+        compiled = functools.partial(mixed_in_tiles, layout, *given)
+        total = by_engine(aim.engine, [layout], lambda _: COMPILE_SECONDS, direct=directly, compiled=compiled)
+    laws = xp.moveaxis(total / xp.sum(total, axis=-1)[..., None], 0, -1)
+    return Propagated(laws, _rounding(steps_for(means[:, -1])))
+
+
+def _mixed(
+    graph: Graph, moving: Series, staying: Series, start: Series, means: Floats, abandon: Callable[[Floats], bool]
+) -> Series:
+    """Σₖ Poisson(k; mean) start Pᵏ, by lane, time and state."""
     step, counts = stepper(graph.reversed, moving, staying), steps_for(means[:, -1])
-    law, total = contiguous(xp.swapaxes(lanes.start, 0, 1)), xp.zeros(())
-    for first in range(0, int(counts.max()), BLOCK):
+    law, total = contiguous(xp.swapaxes(start, 0, 1)), xp.zeros(())
+    for first in paced(range(0, int(counts.max()), BLOCK)):
         block = []
         for _ in range(BLOCK):
             block.append(law)
             law = step(law)
-        shares = np.asarray(poisson_weights(means, first, first + BLOCK)) * (first < counts)[:, None, None]
-        shares[:, times == 0, int(first == 0) :] = 0  # their means were raised from 0
+        k, logs = np.arange(first, first + BLOCK), log_factorials(first, first + BLOCK)
+        shares = step_shares(means[..., None], counts[:, None, None], k, logs)
         if shares.any():
             total = total + _matmul(shares, xp.stack(block, axis=1))
-        if first + BLOCK < means[:, -1].min() and aim.abandon(dual.plain(law).T):
-            total = xp.stack([law] * len(times), axis=1)
-            break
-    laws = xp.moveaxis(total / xp.sum(total, axis=-1)[..., None], 0, -1)
-    return Propagated(laws, _rounding(counts))
+        if first + BLOCK < means[:, -1].min() and abandon(dual.plain(law).T):
+            return xp.stack([law] * means.shape[1], axis=1)
+    return total
 
 
 def _back_uniformized(graph: Graph, rates: Floats, weights: Floats, times: Floats) -> Floats:

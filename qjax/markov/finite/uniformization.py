@@ -13,11 +13,14 @@ import numpy as np
 
 from qjax.backend import dual
 from qjax.backend.arrays import xp
+from qjax.backend.dual import Value
 from qjax.backend.shapes import Floats, Series
 from qjax.markov.finite.graph import Graph, sparse_matrix
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+AT_ONCE = float(np.finfo(float).tiny)  # the least mean, whose logarithm is still finite
 
 
 def steps_for(mean: Floats) -> Floats:
@@ -27,10 +30,25 @@ def steps_for(mean: Floats) -> Floats:
 
 def poisson_weights(mean: Series, low: int, high: int) -> Series:
     """P(A = k) for k from `low` up to `high`, on a new last axis. Each mean is above 0."""
+    return _poisson(mean[..., None], np.arange(low, high), log_factorials(low, high))
+
+
+def log_factorials(low: int, high: int) -> Floats:
     from scipy.special import gammaln
 
-    k, mean = np.arange(low, high), mean[..., None]
-    return xp.exp(k * xp.log(mean) - mean - gammaln(k + 1))
+    return gammaln(np.arange(low, high) + 1)
+
+
+def step_shares(means: Value, counts: Value, k: Value, logs: Value) -> Value:
+    """In either engine, the weights of the laws after `k` steps, given the `logs` of k!. The arguments broadcast.
+
+    They are 0 past each lane's own count. A mean of `AT_ONCE` stands for 0.
+    """
+    return xp.where((k < counts) & ((means > AT_ONCE) | (k == 0)), _poisson(means, k, logs), 0.0)
+
+
+def _poisson(mean: Value, k: Value, logs: Value) -> Series:
+    return xp.exp(k * xp.log(mean) - mean - logs)
 
 
 def stepper(graph: Graph, moving: Series, staying: Series) -> Callable[[Series], Series]:
