@@ -6,6 +6,7 @@ Run it from a checkout: python bench/transients.py, or with --small to try it ou
 import os
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -31,7 +32,7 @@ class Dormant(qjax.Chain):
     impatience_rate: qjax.Rate = 0.2
     phases = ("off", "setup", "on")
 
-    def transitions(self, n, phase):
+    def transitions(self, n: int, phase: str) -> Iterator[tuple[object, ...]]:
         yield n + 1, "setup" if phase == "off" and n >= 2 else phase, self.arrival_rate
         if phase == "setup":
             yield n, "on" if n > 0 else "off", self.setup_rate

@@ -85,7 +85,7 @@ def gradient_in_law(measures: Callable[[Any], Measures], p: Floats, weights: Map
             slopes += np.where(weight[:, None] == 0, 0, weight[:, None] * slope)
     for directions, some, transpose in probe.noted:
         if slopes[:, directions].any():
-            np.add.at(gradient, (slice(None), some), transpose(slopes[:, directions]))
+            np.add.at(gradient.T, some, transpose(slopes[:, directions]).T)
     return gradient
 
 

@@ -33,7 +33,7 @@ class Tracking(Task, TileTask):
     """Gives each measure over `time`, `d_<measure>` over that and `wrt`, `status` and `error`.
 
     Each point is the queue that the `scenario` lacks. It may start from its `own` steady state. The `start` and
-    the `schedule` are as the user gave them. The host chooses the tables, and the `engine` is that of the steps on them.
+    the `schedule` are as the user gave them. The host chooses the tables, and the `engine` takes the steps on them.
     """
 
     scenario: Scenario

@@ -19,7 +19,7 @@ from qjax.analysis.transient.dynamics import StateLaw
 from qjax.analysis.transient.projection import Crossing, Wanted
 from qjax.analysis.transient.scenario import Changes
 from qjax.backend import dual
-from qjax.backend.arrays import at_least_zero, stop_gradient
+from qjax.backend.arrays import stop_gradient, xp
 from qjax.backend.shapes import Floats
 from qjax.markov.finite.propagation import pulled_back
 from qjax.rules.probes import gradient_in_law
@@ -57,10 +57,12 @@ class Direction(NamedTuple):
 
 def _shares(trail: Sequence[Crossing], wanted: Wanted, weights: Floats) -> Floats:
     """What each interval adds to the slope of the weighted sum."""
-    shares, costate = np.zeros(len(trail)), np.zeros(trail[-1].table.size)
+    shares = np.zeros(len(trail))
+    costate: Floats = np.zeros(trail[-1].table.size)
     for k, crossing in reversed(list(enumerate(trail))):
         table, rows, laws = crossing.table, crossing.interval.rows, crossing.found.laws
-        graph, sources = table.leaking_graph, np.zeros(laws.shape)
+        sources: dual.Value = np.zeros(laws.shape)
+        graph = table.leaking_graph
         if (own := weights[:, rows]).any():
             shares[k] += np.sum(own * _slope(crossing.measures), where=own != 0)
             sources[: len(rows), : table.size, 0] = _of_measures(crossing, wanted, own)
@@ -69,7 +71,10 @@ def _shares(trail: Sequence[Crossing], wanted: Wanted, weights: Floats) -> Float
         sources[-1, : table.size, 0] += costate
         rates, times = dual.plain(crossing.values.rates)[graph.moves], dual.plain(crossing.interval.spans)[:, 0]
         start = pulled_back(graph, rates, sources, times, crossing.found.runs[0], discrete=crossing.dynamics.discrete)
-        costate, law = _before_the_change(trail[k - 1], crossing, start[: table.size, 0]), trail[k - 1].law.p
+        costate, law = (
+            _before_the_change(trail[k - 1], crossing, np.asarray(start)[: table.size, 0]),
+            trail[k - 1].law.p,
+        )
         costate = costate - costate @ dual.plain(law)[:, 0]  # a constant adds nothing but rounding
         shares[[k - 1, k]] += np.array([1, -1]) * (costate @ _slope(law))
     return shares
@@ -85,7 +90,7 @@ def _of_measures(crossing: Crossing, wanted: Wanted, weights: Floats) -> Floats:
     dynamics, table = crossing.dynamics, crossing.table
     if not isinstance(wanted, Sequence):
         return np.pad(weights, [(0, 1), (0, 0)])[wanted.of_states(dynamics, table)].T
-    p = at_least_zero(dual.plain(crossing.found.laws)[: weights.shape[1], : table.size].swapaxes(1, 2))
+    p = np.maximum(dual.plain(crossing.found.laws)[: weights.shape[1], : table.size].swapaxes(1, 2), 0)
     values = stop_gradient(crossing.values)
     return gradient_in_law(lambda p: dynamics.measures(table, values, p), p, dict(zip(wanted, weights, strict=True)))
 
@@ -100,7 +105,7 @@ def _before_the_change(before: Crossing, after: Crossing, costate: Floats) -> Fl
         found[held] = costate[find(after.table.states, states)]
         return found
     blocks = np.split(states, range(CARRIED_AT_ONCE, len(held), CARRIED_AT_ONCE), axis=1)
-    laws = [after.dynamics.carried(StateLaw(x, np.eye(x.shape[1])), before.dynamics) for x in blocks]
+    laws = [after.dynamics.carried(StateLaw(x, xp.eye(x.shape[1])), before.dynamics) for x in blocks]
     reached = costate[find(after.table.states, np.hstack([law.states for law in laws]))]
     parts = np.split(reached, np.cumsum([len(law.p) for law in laws[:-1]], dtype=int))
     found[held] = np.concatenate([part @ dual.plain(law.p) for part, law in zip(parts, laws, strict=True)])

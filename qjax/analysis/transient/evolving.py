@@ -361,7 +361,7 @@ class _Transient:
         passes = list[tuple[str, Direction, list[Crossing]]]()
         for path, change in changes.items():
             for direction in (Direction(change, entry) for entry in range(math.prod(change.what.shape))):
-                passes.append((path, direction, trail := []))
+                passes.append((path, direction, trail := list[Crossing]()))
                 results = stop_gradient(self(tile._unchecked({path: direction.values()}), tol, trail)[0])
                 if not trail or results[-2] != Status.OK:
                     return None

@@ -189,7 +189,7 @@ class ScheduledPassage:
 
         def attempt(truncation: Truncation, _: Integers) -> tuple[tuple[_Stopped, Series, float], Integers]:
             chain = self._stopped(dynamics, dynamics.table(truncation, law.states), law, min(UNSEEN / lasted, 1))
-            laws, error, _ = chain.counted(span) if self._ask == "moments" else chain.after(span[None])
+            laws, error = (chain.counted(span) if self._ask == "moments" else chain.after(span[None]))[:2]
             last, size, self._truncation = dual.magnitude(laws[0]).max(axis=1), len(chain.going), truncation
             scale = abs(dual.plain(laws[0])[:size, 0]) @ chain.weights[:, 0]
             lost = last[chain.table.size : size, None] * escape_cost(truncation) / scale

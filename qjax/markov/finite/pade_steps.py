@@ -126,12 +126,12 @@ class Run(NamedTuple):
     refining: bool
 
 
-def backwards(graph: Graph, rates: Floats, runs: Sequence[Run], v: Floats) -> Floats:
+def backwards(graph: Graph, rates: Value, runs: Sequence[Run], v: Value) -> Value:
     """A column v times what some runs multiplied a law by, at one point. It is NaN if rounding defeats it."""
     for steps, length, refining in reversed(runs):
         scaled, everywhere = rates * length, np.ones(v.shape)
         if refining:
-            solvers: list[Solver] = [Resolvent.of(graph, scaled, pole * everywhere) for pole in POLES]
+            solvers: list[Callable[[Value], Value]] = [Resolvent.of(graph, scaled, pole * everywhere) for pole in POLES]
         else:
             leaving = graph.leaving(scaled)
             solvers = [factored(graph, scaled, leaving + pole) for pole in POLES]

@@ -1,7 +1,8 @@
-"""The law of a finite chain at later times, p e^(Qt), from a plain table of its moves, in the direct engine.
+"""The law of a finite chain at later times, p e^(Qt), from a plain table of its moves; and the transpose of that.
 
 Uniformization serves while Λt is modest: it takes all the lanes at once, and a small probability keeps its digits.
 Beyond that, each point takes Padé steps. In discrete time the law is p (I + Q)ᵗ, step by step or by repeated squaring.
+It is for the direct engine, which may hand the steps of uniformization to a compiled kernel.
 
 C. Moler and C. Van Loan, "Nineteen dubious ways to compute the exponential of a matrix, twenty-five years later",
 SIAM Review 45 (2003), 3–49.
@@ -96,8 +97,8 @@ def propagated(
 
 
 def pulled_back(
-    graph: Graph, rates: Floats, weights: Floats, times: Floats, runs: Sequence[list[Run]] | None, *, discrete: bool
-) -> Floats:
+    graph: Graph, rates: Series, weights: Laws, times: Floats, runs: Sequence[list[Run]] | None, *, discrete: bool
+) -> Series:
     """The transpose of `propagated` in one lane, which took these `runs`: Σ e^(Qt) w, for `weights` w at each time."""
     if not times[-1] or not len(graph.source):
         return weights.sum(axis=0)
@@ -105,7 +106,7 @@ def pulled_back(
         return _back_in_slots(graph, rates, weights, times)
     if runs is None:
         return _back_uniformized(graph, rates, weights, times)
-    v = np.zeros(weights.shape[1:])
+    v = xp.zeros(weights.shape[1:])
     for weight, some in zip(weights[::-1], runs[::-1], strict=True):
         v = backwards(graph, rates, some, v + weight)
     return v
@@ -165,10 +166,10 @@ def _mixed(
     return total
 
 
-def _back_uniformized(graph: Graph, rates: Floats, weights: Floats, times: Floats) -> Floats:
+def _back_uniformized(graph: Graph, rates: Series, weights: Laws, times: Floats) -> Series:
     """By Horner's rule."""
     moving, staying, means = _jumps(graph, rates, times)
-    step, v = stepper(graph, moving, staying), np.zeros((1, graph.size))
+    step, v = stepper(graph, moving, staying), xp.zeros((1, graph.size))
     for first in range(0, int(steps_for(means[0, -1])), BLOCK)[::-1]:
         for term in (poisson_weights(means[0], first, first + BLOCK).T @ weights[..., 0])[::-1]:
             v = step(v) + term
@@ -213,11 +214,11 @@ def _in_slots(graph: Graph, lanes: _Carried, times: Floats) -> Propagated:
     return Propagated(xp.swapaxes(xp.stack(rows), 1, 2), np.full(count, _rounding(last)))
 
 
-def _back_in_slots(graph: Graph, rates: Floats, weights: Floats, times: Floats) -> Floats:
+def _back_in_slots(graph: Graph, rates: Series, weights: Laws, times: Floats) -> Series:
     staying = at_least_zero(1 - graph.leaving(rates))
     if _squaring_pays(graph, times[-1]):
         return _by_squaring(graph, rates, staying, weights, times, transposed=True).sum(axis=0)
-    step, v = stepper(graph, rates, staying), np.zeros((1, graph.size))
+    step, v = stepper(graph, rates, staying), xp.zeros((1, graph.size))
     for weight, gap in zip(weights[::-1], np.diff(times, prepend=0)[::-1], strict=True):
         v = v + weight.T
         for _ in range(int(gap)):

@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from qjax.backend.arrays import broadcasting, on_jax
 from qjax.backend.compiling import FOR_TILES, jit_with
-from qjax.backend.shapes import Floats
+from qjax.backend.dual import Value
+from qjax.backend.shapes import Floats, Series
 from qjax.backend.threads import cores, on_threads
 from qjax.markov.finite.graph import Graph
 from qjax.markov.finite.uniformization import log_factorials, step_shares, steps_for
@@ -49,8 +50,8 @@ class Layout(NamedTuple):
 
 
 def mixed_in_tiles(
-    layout: Layout, graph: Graph, moving: Floats, staying: Floats, start: Floats, means: Floats
-) -> Floats:
+    layout: Layout, graph: Graph, moving: Series, staying: Series, start: Series, means: Floats
+) -> Value:
     """Σₖ Poisson(k; mean) start Pᵏ, by lane, time and state. The `means` are by lane and time."""
     order, firsts = graph.reversed.in_order
     places = np.arange(len(order)) - firsts[graph.target[order]], graph.target[order]
@@ -63,11 +64,12 @@ def mixed_in_tiles(
         lanes = np.resize(by_count[first : first + layout.lanes], layout.lanes)
         chances, steps = np.zeros((*sources.shape, layout.lanes)), int(counts[lanes].max())
         chances[places] = moving[:, lanes][order]
-        given, law = (sources, chances, np.pad(staying[:, lanes], padding)), np.pad(start[:, lanes], padding)
-        total = np.zeros((layout.times, *law.shape))
+        matrix = sources, chances, np.pad(staying[:, lanes], padding)
+        law: Value = np.pad(start[:, lanes], padding)
+        total: Value = np.zeros((layout.times, *law.shape))
         for done in range(0, steps, STRETCH):
             span = done, min(done + STRETCH, steps), log_factorials(done, done + STRETCH)
-            law, total = _stretch(given, law, total, means[lanes].T, counts[lanes], *span)
+            law, total = _stretch(matrix, law, total, means[lanes].T, counts[lanes], *span)
         mixed[lanes] = np.moveaxis(np.asarray(total)[:, : graph.size], -1, 0)
 
     with on_jax(), jax.enable_x64(True):
