@@ -52,6 +52,13 @@ class Column:
     def cells(self) -> list[str]:
         return self.sheet.columns[self.position]
 
+    @property
+    def header(self) -> str:
+        return self.sheet.headers[self.position]
+
+    def __str__(self) -> str:
+        return self.sheet.column_in(self.path, self.position)
+
     def read(self, parts: Sequence["Column"] = ()) -> NDArray[np.generic]:
         """The values. One at fault is NaN, out of range or mere text, so that a sweep finds it `INVALID`.
 
@@ -99,21 +106,24 @@ class Column:
 
     def _settle_mark(self) -> None:
         """Beside 960, a count of 1.042 is a thousand and 42. Any other number may be either."""
-        if self.notation.declared or not (found := two_ways(self.cells)):
+        either = {} if self.notation.declared else two_ways(self.cells)
+        if not either:
             return
-        index, mark, are_small, beside_hundreds = found
-        cell, assumed = self.cells[index], self.notation.assumed
+        index, assumed = min(either), self.notation.assumed
+        cell, mark = self.cells[index], either[index][-4]
+        sizes = [float(numeral.replace(",", ".")) for numeral in either.values()]
+        hundreds = (int(x) for x in self.cells if re.fullmatch(r"[1-9][0-9]{2}", x.strip()))
+        beside_hundreds = max(hundreds, default=0) > 1000**0.5 * max(sizes)  # and so nearer to them as thousands
         is_count, is_typed = self.gives.path == "arrival_rate" and self.gives.unit, not isinstance(cell, Stored)
         is_decimal = self.notation.decimal.get(mark) if is_typed else is_count
-        is_unshown = is_typed and assumed and ((is_count and are_small) or self.sheet.delimiter is None)
+        is_unshown = is_typed and assumed and ((is_count and min(sizes) < 10) or self.sheet.delimiter is None)
         if is_typed and assumed and beside_hundreds and (is_count or mark == self.sheet.delimiter):
-            self.notation = self.notation.with_thousands(mark)
+            self.notation = Notation({other: other != mark for other in ".,"})
         elif is_decimal and (beside_hundreds or is_unshown):
             remedy = f"add --decimal {'.,'.replace(mark, '')}" if is_typed else "correct the cells"
             doubt(
-                f"{self.sheet.column_in(self.path, self.position)}: {brief(cell.strip())} in row "
-                f"{self.sheet.rows[index]} is read with a decimal {'point' if mark == '.' else 'comma'}; if it is "
-                f"{cell.strip().replace(mark, '')}, {remedy}"
+                f"{self}: {brief(cell.strip())} in row {self.sheet.rows[index]} is read with a decimal "
+                f"{'point' if mark == '.' else 'comma'}; if it is {cell.strip().replace(mark, '')}, {remedy}"
             )
 
     def _number(self, index: int, factor: Fraction) -> float:
@@ -136,18 +146,17 @@ class Column:
             raise InputError(f"{place}: {brief(cell.strip())}: {error}{self._remedy(cell, error)}") from error
 
     def _remedy(self, cell: str, error: ValueError) -> str:
-        header = self.sheet.headers[self.position]
         if isinstance(error, TwoWaysError) and self.gives.dimension == "time":
-            mapping = how_to_map(header, f"{name_for(self.gives)} (mm:ss)")
+            mapping = how_to_map(self.header, f"{name_for(self.gives)} (mm:ss)")
             return f", or end the header with (mm:ss) or (hh:mm), or add {mapping}"
-        return f"; if it is no parameter, add {how_to_map(header, NO_PARAMETER)}" if "%" in cell else ""
+        return f"; if it is no parameter, add {how_to_map(self.header, NO_PARAMETER)}" if "%" in cell else ""
 
     def _clock_of(self, index: int) -> ClockForm | None:
         """How a time of two parts is meant, if the header settles it."""
         cell, unit = self.cells[index], self.gives.unit
         if self.gives.clock or self.gives.dimension != "time" or ":" not in cell:
             return self.gives.clock
-        said = heading(self.sheet.headers[self.position])
+        said = heading(self.header)
         form = said.two_parts(unit)
         if isinstance(cell, HoursAndMinutes):
             if (unit or form or said.is_of_handling) and not (form == "hh:mm" or self._has_seconds):

@@ -1,10 +1,9 @@
 """Checks of what a file's headers suggest against what its cells hold. Each names the flag that settles it."""
 
-import collections
 import itertools
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +12,12 @@ from qjax.io.errors import doubt
 from qjax.io.read.cells import Column
 from qjax.io.read.headings import heading
 from qjax.io.read.options import TableOptions, how_to_map
-from qjax.io.read.sheets import Sheet, listed
+from qjax.io.read.sheets import listed
 
 FEWEST_ROWS = 3  # that can show a pattern
 PLAIN_SPREAD = 0.2  # of the logarithm of the demand; with less, nothing can be seen to follow it
 
+HOLD, WRAP_UP = "hold(?:time)?", r"wrap\w*|acw|after ?call"
 _NO_DEMAND = r"(?:agent|server|bed|row|hour|minute|interval|period|slot)s?|staff\w*|id|index|rownames"
 
 Values = Mapping[str, NDArray[np.generic]]  # by the name of the parameter
@@ -29,22 +29,21 @@ def doubt_forecast(
     """What the user has mapped is settled. With no clock and a service rate that is bare too, any unit will do."""
     needs_unit = has_clock or not any(x.gives.path == "service_rate" and x.first_bare == 0 for x in columns)
     for column in columns:
-        sheet, mapped = column.sheet, set(map(column.sheet.position_of, options.columns))
+        mapped = set(map(column.sheet.position_of, options.columns))
         unused = [n for n in others if n not in mapped]
         if column.gives.path == "arrival_rate":
             _doubt_demand(column, unused, column.position in mapped, options.unit_is_assumed and needs_unit)
         elif column.gives.path == "service_rate" and column.gives.reciprocal and column.position not in mapped:
-            doubt_talk_alone(column.path, sheet, column.position, unused, "aht")
-            if "arrival_rate" in values and not heading(sheet.headers[column.position]).has("aht|avg|average|mean"):
+            doubt_talk_alone(column, unused, "aht")
+            if "arrival_rate" in values and not heading(column.header).has("aht|avg|average|mean"):
                 _doubt_total_time(column, values)
 
 
 def _doubt_demand(column: Column, unused: Sequence[int], is_mapped: bool, unit_is_assumed: bool) -> None:
-    sheet, header = column.sheet, column.sheet.headers[column.position]
-    place = sheet.column_in(column.path, column.position)
+    sheet, header = column.sheet, column.header
     if unit_is_assumed and column.first_bare is not None and not column.gives.reciprocal:
         doubt(
-            f"{place}: it states no unit, and is read as arrivals per second. If it is a count for each row's "
+            f"{column}: it states no unit, and is read as arrivals per second. If it is a count for each row's "
             f"interval, add {how_to_map(header, 'calls')}; if it is a rate, give its unit, as in "
             f"{how_to_map(header, 'arrival_rate (per hour)')}"
         )
@@ -55,7 +54,7 @@ def _doubt_demand(column: Column, unused: Sequence[int], is_mapped: bool, unit_i
     varied = [sheet.headers[n] for n in numeric if _changes(sheet.columns[n]) > 2 * changes]
     if rivals := [header for header in varied if not heading(header).has(_NO_DEMAND)]:
         doubt(
-            f"{place}: it is read as each row's arrivals, but repeats one number, as a longer period's total would, "
+            f"{column}: it is read as each row's arrivals, but repeats one number, as a longer period's total would, "
             f"beside {listed(rivals)}. If another column counts the arrivals, add {how_to_map('HEADER', 'calls')}"
         )
 
@@ -67,44 +66,36 @@ def _doubt_total_time(column: Column, values: Values) -> None:
     demand, speed = logarithms[:, np.isfinite(logarithms).all(axis=0)]
     if len(demand) > FEWEST_ROWS and demand.std() > PLAIN_SPREAD and 2 * (demand + speed).std() < speed.std():
         doubt(
-            f"{column.sheet.column_in(column.path, column.position)}: it is read as a mean, but grows in step with the "
-            f"arrivals, as a total would. If it is one, divide it by them; if not, add "
-            f"{how_to_map(column.sheet.headers[column.position], 'aht')}"
+            f"{column}: it is read as a mean, but grows in step with the arrivals, as a total would. If it is one, "
+            f"divide it by them; if not, add {how_to_map(column.header, 'aht')}"
         )
 
 
-def doubt_talk_alone(path: Path, sheet: Sheet, position: int, unused: Collection[int], name: str) -> None:
+def doubt_talk_alone(column: Column, unused: Collection[int], name: str) -> None:
     """Hold and wrap-up keep a server busy too. A handle time includes them."""
-    header = sheet.headers[position]
-    parts = [
-        other
-        for other in (sheet.headers[n] for n in unused if any(re.search("[1-9]", x) for x in sheet.columns[n]))
-        if heading(other).has(r"hold(?:time)?|wrap\w*|acw|after ?call")
-        and not heading(other).has("count|code|calls|id")
-    ]
-    if parts and not heading(header).has(r"aht|handl\w*"):
-        flags = " ".join(how_to_map(part, name) for part in [header, *parts])
+    filled = (column.sheet.headers[n] for n in unused if any(re.search("[1-9]", x) for x in column.sheet.columns[n]))
+    parts = [x for x in filled if heading(x).has(f"{HOLD}|{WRAP_UP}") and not heading(x).has("count|code|calls|id")]
+    if parts and not heading(column.header).has(r"aht|handl\w*"):
+        flags = " ".join(how_to_map(part, name) for part in [column.header, *parts])
         doubt(
-            f"{sheet.column_in(path, position)}: it is read as the whole service, without {listed(parts)}. If a server "
-            f"is busy then too, add them up with {flags}; if it includes them, give only the first of these"
+            f"{column}: it is read as the whole service, without {listed(parts)}. If a server is busy then too, add "
+            f"them up with {flags}; if it includes them, give only the first of these"
         )
 
 
-def doubt_metrics(path: Path, sheet: Sheet, stamps: int, durations: int, unused: Collection[int]) -> None:
+def doubt_metrics(durations: Column, stamps: int, unused: Collection[int]) -> None:
     """A load test may write a row for each thing that it measures of a request, all with one stamp."""
-    is_any_value = heading(sheet.headers[durations]).has("value")
+    sheet, is_any_value = durations.sheet, heading(durations.header).has("value")
     for n in unused:
-        said, cells = heading(sheet.headers[n]), sheet.columns[n]
+        said, cells, times = heading(sheet.headers[n]), sheet.columns[n], sheet.columns[stamps]
         is_named = said.has("metric|measure|measurement|statistic") or (is_any_value and said.has("name|type|key"))
-        if not (is_named or said.has("name|type|event|kind|phase|stage")) or len(names := dict.fromkeys(cells)) < 2:
+        if not (is_named or said.has("name|type|event|kind|phase|stage")) or len(names := Counter(cells)) < 2:
             continue
-        everywhere = len(set(zip(sheet.columns[stamps], cells, strict=True))) == len(names) * len(
-            {*sheet.columns[stamps]}
-        )
-        if is_named or (everywhere and len(set(collections.Counter(cells).values())) == 1):
+        everywhere = len(set(zip(times, cells, strict=True))) == len(names) * len(set(times))
+        if is_named or (everywhere and len(set(names.values())) == 1):
             doubt(
-                f"{sheet.column_in(path, n)}: every row counts as a request, but they may be different metrics: "
-                f'{listed(names)}. Keep the one that is a duration with --where "{sheet.headers[n]}=VALUE"'
+                f"{sheet.column_in(durations.path, n)}: every row counts as a request, but they may be different "
+                f'metrics: {listed(names)}. Keep the one that is a duration with --where "{sheet.headers[n]}=VALUE"'
             )
             return
 

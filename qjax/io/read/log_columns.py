@@ -7,14 +7,15 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from qjax.backend.shapes import Floats
-from qjax.io.errors import doubt, tell
+from qjax.core.names import require_known
+from qjax.io.errors import doubt
 from qjax.io.read.cells import Column
 from qjax.io.read.doubts import doubt_metrics, doubt_talk_alone
 from qjax.io.read.headers import Vocabulary
-from qjax.io.read.headings import heading, is_unit
-from qjax.io.read.log_headers import MAPPED, LogHeaders, lacking
+from qjax.io.read.headings import heading
+from qjax.io.read.log_headers import MAPPED, ROLES, field_of, lacking, role_of
 from qjax.io.read.log_times import OUT_OF_ORDER, Times, lengths, moments
-from qjax.io.read.meanings import Meanings
+from qjax.io.read.meanings import Fields, Meanings
 from qjax.io.read.numerals import Notation
 from qjax.io.read.options import TableOptions, how_to_map
 from qjax.io.read.sheets import NoHeaderError, listed, read_sheet, rows_where, with_rows
@@ -43,75 +44,78 @@ class UsersLog:
     """A file's cells, and the column that has each role."""
 
     def __init__(self, path: Path, data: bytes, options: TableOptions, needs_durations: bool = True) -> None:
-        self.path, self.options, headers = path, options, LogHeaders(options)
+        for name in options.columns.values():
+            require_known("name of a column in a log", heading(name).words, [*ROLES, "aht", "note"])
         try:
-            sheet = read_sheet(path, data, lambda cell: headers.role(cell) is not None, options.sheet)
+            sheet = read_sheet(path, data, lambda x: role_of(x, options.name_of(x)) is not None, options.sheet)
         except NoHeaderError as error:
             raise lacking("arrival", error.likeliest) from error
         for header in options.columns:
             sheet.position_of(header)
-        self.sheet, self._ranked = rows_where(path, with_rows(sheet), options.where), headers.candidates(sheet)
-        self._fields = {
-            n: headers.field(sheet.headers[n], role) for role, some in self._ranked.items() for _, n in some
-        }
-        self._drop_units_and_totals()
+        self._ranks, fields = dict[int, int](), Fields()
+        for n, header in enumerate(sheet.headers):
+            if found := role_of(header, name := options.name_of(header)):
+                fields[n], self._ranks[n] = field_of(header, name, found[0]), found[1]
+        sheet = rows_where(path, with_rows(sheet), options.where)
+        if units := sheet.units_in(fields):
+            meanings = Meanings(Vocabulary(MultiServer), TableOptions())
+            sheet, united = meanings.under_units(path, sheet, {n: fields[n] for n in units})
+            fields |= united
+        stamps = [n for n, field in fields.items() if field.path != "duration"]
+        self.path, self.options, self._fields = path, options, fields
+        self.sheet = with_rows(only_requests(path, sheet, stamps))
         numeric = (cells for n in self._fields if ":" not in (cells := self.sheet.columns[n])[0])
         self._notation = Notation.of(numeric, sheet.delimiter, options.decimal)
         self._read: dict[int, Times] = {}
         self.roles = self._choose(needs_durations)
 
-    def _drop_units_and_totals(self) -> None:
-        sheet, meanings = self.sheet, Meanings(Vocabulary(MultiServer), TableOptions())
-        first = {n: sheet.columns[n][0] for n in self._fields}
-        if any(map(is_unit, first.values())) and not re.search(r"\d", "".join(first.values())):
-            tell(f"{self.path}: row {sheet.rows[0]} is taken as a row of units.")
-            self._fields |= meanings.with_units_row(sheet, {n: x for n, x in self._fields.items() if is_unit(first[n])})
-            sheet = sheet.without({0})
-        stamps = [n for n, field in self._fields.items() if field.path != "duration"]
-        self.sheet = with_rows(only_requests(self.path, sheet, stamps))
+    def having(self, role: str) -> list[int]:
+        """The columns whose headers give them this role, the surest first."""
+        return sorted((n for n, field in self._fields.items() if field.path == role), key=self._ranks.__getitem__)
 
     def _choose(self, needs_durations: bool) -> dict[str, int]:
         """First comes the role that gives the arrivals. If its cells belie it, the next that they do not is taken."""
-        coming = [role for role in ("arrival", "gap", "start", "end") if role in self._ranked]
-        coming.sort(key=lambda role: role in ("start", "end") or self._ranked[role][0][0] != MAPPED)
+        coming = list(filter(self.having, ("arrival", "gap", "start", "end")))
+        coming.sort(key=lambda role: role in ("start", "end") or self._ranks[self.having(role)[0]] != MAPPED)
         if not coming:
             raise lacking("arrival", self.sheet.headers)
-        has_durations = "duration" in self._ranked
-        flaws = {role: self._flaw(*self._best(role)) for role in coming}
+        flaws = {role: self._flaw(self._best(role)) for role in coming}
         first = min((x for x in coming if x != "end" or x == coming[0]), key=flaws.__getitem__)
-        if flaws[first] == Flaw.DATES_OF_ANOTHER and "end" in flaws:
+        if flaws[first] == Flaw.DATES_OF_ANOTHER and "end" in coming:
             first = "end"
-        if not has_durations and not ("end" in self._ranked and (first == "arrival" or "start" in self._ranked)):
-            if needs_durations or first == "end":
-                raise lacking("duration", self.sheet.headers)
-            return {first: self._only(first)}
-        others = ["duration"] if has_durations else [*({"start"} & self._ranked.keys()), "end"]
+        if self.having("duration"):
+            others = ["duration"]
+        elif "end" in coming and (first == "arrival" or "start" in coming):
+            others = [role for role in ("start", "end") if role in coming]
+        elif needs_durations or first == "end":
+            raise lacking("duration", self.sheet.headers)
+        else:
+            others = []
         return {role: self._only(role) for role in [first, *others]}
 
-    def _best(self, role: str) -> tuple[int, int]:
-        ranked = self._ranked[role]
-        return ranked[0] if not self._flaw(*ranked[0]) else min(ranked, key=lambda x: self._flaw(*x))
+    def _best(self, role: str) -> int:
+        surest, *_ = positions = self.having(role)
+        return min(positions, key=self._flaw) if self._flaw(surest) else surest
 
     def _only(self, role: str) -> int:
-        rank, position = self._best(role)
-        header = self.sheet.headers[position]
-        for other_rank, n in self._ranked[role]:
-            is_rival = n != position and other_rank == rank and (role, rank) != ("duration", MAPPED)
-            if is_rival and self._flaw(rank, n) == self._flaw(rank, position):
+        position, headers = self._best(role), self.sheet.headers
+        for n in self.having(role):
+            is_rival = n not in (position, *self.parts) and self._ranks[n] == self._ranks[position]
+            if is_rival and self._flaw(n) == self._flaw(position):
                 raise ValueError(
-                    f"{header!r} and {self.sheet.headers[n]!r} could each be the {role}; "
+                    f"{headers[position]!r} and {headers[n]!r} could each be the {role}; "
                     f"name the right one with {how_to_map('HEADER', role)}"
                 )
         if not any(map(str.strip, self.sheet.columns[position])):
             raise ValueError(f"{self.sheet.place(position)}: the column is empty; fill it in or remove it")
         return position
 
-    def _flaw(self, rank: int, position: int) -> Flaw:
+    def _flaw(self, position: int) -> Flaw:
         if self._fields[position].path in ("gap", "duration"):
             return Flaw.NONE
         if position in map(self.dates_for, self._fields):
             return Flaw.DATES_OF_ANOTHER
-        if rank == MAPPED:
+        if self._ranks[position] == MAPPED:
             return Flaw.NONE
         if not any(re.search(r"\d", cell) for cell in self.sheet.columns[position]):
             return Flaw.NO_TIMES
@@ -146,7 +150,7 @@ class UsersLog:
         dates = [n for n, cells in enumerate(self.sheet.columns) if all(x and x.is_date for x in _sample(cells))]
         roles = {n: self._fields[n].path for n in dates if n in self._fields}
         plain = [n for n in dates if re.fullmatch(_PLAINLY_DATES, heading(self.sheet.headers[n]).words)]
-        found = [n for n in roles if roles[n] == role] + (plain if role != "end" or "duration" in self._ranked else [])
+        found = [n for n in roles if roles[n] == role] + (plain if role != "end" or self.having("duration") else [])
         return next(iter(found + [n for n in roles if "end" not in (role, roles[n])]), None)
 
     @property
@@ -158,12 +162,12 @@ class UsersLog:
     @property
     def parts(self) -> list[int]:
         """The further columns that the user has mapped to the duration, which are added to it."""
-        return [n for rank, n in self._ranked.get("duration", [])[1:] if rank == MAPPED]
+        return [n for n in self.having("duration")[1:] if self._ranks[n] == MAPPED]
 
     def doubt(self) -> None:
         sheet, (role, position) = self.sheet, next(iter(self.roles.items()))
         unused = [n for n in range(len(sheet.columns)) if n not in self.roles.values()]
-        flaw, place = self._flaw(*self._best(role)), sheet.column_in(self.path, position)
+        flaw, place = self._flaw(position), sheet.column_in(self.path, position)
         clocks = [sheet.headers[n] for n in unused if (x := read_stamp(sheet.columns[n][0])) and x.clock > OUT_OF_ORDER]
         if flaw == Flaw.DATES_ALONE and clocks:
             doubt(
@@ -175,10 +179,10 @@ class UsersLog:
                 f"{place}: it is read as each request's {role}, but neither rises nor falls, like a wait. "
                 f"Name the column that has the stamps, this or another, with {how_to_map('HEADER', role)}"
             )
-        if "duration" in self.roles:
-            doubt_metrics(self.path, sheet, position, self.roles["duration"], unused)
-            if self._ranked["duration"][0][0] != MAPPED:
-                doubt_talk_alone(self.path, sheet, self.roles["duration"], unused, "duration")
+        if (durations := self.roles.get("duration")) is not None:
+            doubt_metrics(self.column(durations), position, unused)
+            if self._ranks[durations] != MAPPED:
+                doubt_talk_alone(self.column(durations), unused, "duration")
 
 
 def _sample(cells: Iterable[str]) -> list[Stamp | None]:

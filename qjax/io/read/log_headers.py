@@ -4,11 +4,10 @@ import re
 from collections.abc import Sequence
 
 from qjax.core.kinds import Interval
-from qjax.core.names import require_known
 from qjax.io.read.headers import Field
-from qjax.io.read.headings import heading, plain_name
+from qjax.io.read.headings import heading
 from qjax.io.read.options import TableOptions, how_to_map
-from qjax.io.read.sheets import Sheet, listed
+from qjax.io.read.sheets import listed
 from qjax.io.read.trade_words import SERVICE_TIME
 
 MAPPED = -1  # the rank of a column that the user has named
@@ -42,45 +41,26 @@ ROLES = {
 }
 
 
-class LogHeaders:
-    """Reads the headers of a log, beside what the user has said of them."""
+def role_of(header: str, name: str | None = None) -> tuple[str, int] | None:
+    """With its rank. The user's `name` comes first, and a field inside a JSON object, as `http.latency`, last."""
+    for behind, said in enumerate(map(heading, [name] if name else [header, header.rpartition(".")[2]])):
+        for role, patterns in ROLES.items() if not said.unit or said.unit.dimension == "time" else ():
+            for rank, pattern in enumerate(patterns):
+                if re.fullmatch(pattern, said.words):
+                    return role, MAPPED if name else rank + behind * len(patterns)
+    return None
 
-    def __init__(self, options: TableOptions) -> None:
-        self._names = {plain_name(header) or header: name for header, name in options.columns.items()}
-        for name in self._names.values():
-            require_known("name of a column in a log", heading(name).words, [*ROLES, "aht", "note"])
 
-    def role(self, header: str) -> tuple[str, int] | None:
-        """With its rank. A field inside a JSON object, such as `http.latency`, comes after all others."""
-        name = self._names.get(plain_name(header) or header)
-        for behind, text in enumerate([name] if name else [header, header.rpartition(".")[2]]):
-            said = heading(text)
-            for role, patterns in ROLES.items() if not said.unit or said.unit.dimension == "time" else ():
-                for rank, pattern in enumerate(patterns):
-                    if re.fullmatch(pattern, said.words):
-                        return role, MAPPED if name else rank + behind * len(patterns)
-        return None
-
-    def field(self, header: str, role: str) -> Field:
-        """A column that is mapped keeps the unit of its own header, unless it is given another."""
-        given = heading(self._names.get(plain_name(header) or header, ""))
-        said = given if given.tail else heading(header)
-        unit = said.unit if said.unit and said.unit.dimension == "time" else None
-        return Field(role, Interval(0), dimension="time", unit=unit, clock=said.clock)
-
-    def candidates(self, sheet: Sheet) -> dict[str, list[tuple[int, int]]]:
-        """For each role, the rank and position of the columns that may have it, the surest first."""
-        ranked: dict[str, list[tuple[int, int]]] = {}
-        for position, header in enumerate(sheet.headers):
-            if found := self.role(header):
-                ranked.setdefault(found[0], []).append((found[1], position))
-        return {role: sorted(columns) for role, columns in ranked.items()}
+def field_of(header: str, name: str | None, role: str) -> Field:
+    """A column that is mapped keeps the unit of its own header, unless it is given another."""
+    said = heading(name if name and heading(name).tail else header)
+    unit = said.unit if said.unit and said.unit.dimension == "time" else None
+    return Field(role, Interval(0), dimension="time", unit=unit, clock=said.clock)
 
 
 def names_a_role(options: TableOptions) -> bool:
     """Whether the user has mapped some column as only a log's can be."""
-    headers = LogHeaders(TableOptions())
-    return any(heading(name).words in ROLES and headers.role(name) for name in options.columns.values())
+    return any(heading(name).words in ROLES and role_of(name) for name in options.columns.values())
 
 
 def lacking(role: str, headers: Sequence[str]) -> ValueError:

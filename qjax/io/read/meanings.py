@@ -12,7 +12,7 @@ from qjax.io.read.headers import Field, Vocabulary
 from qjax.io.read.headings import heading, plain_name
 from qjax.io.read.numerals import Unsaved
 from qjax.io.read.options import TableOptions, how_to_map
-from qjax.io.read.sheets import Sheet, listed
+from qjax.io.read.sheets import Sheet, listed, with_rows
 from qjax.io.read.trade_words import TradeWords, is_last_resort
 from qjax.io.read.units import PER_INTERVAL, find_unit
 from qjax.io.read.workbooks import letters
@@ -30,11 +30,10 @@ class Meanings:
 
     def __init__(self, vocabulary: Vocabulary, options: TableOptions) -> None:
         self.vocabulary, self.trade, self.options = vocabulary, TradeWords(vocabulary), options
-        self._mapped = {plain_name(header) or header: header for header in options.columns}
 
     def score(self, text: str, loosely: bool) -> int:
         """How surely a cell is a header. The trade's words count only `loosely`."""
-        if (plain_name(text) or text) in self._mapped:
+        if self.options.name_of(text) is not None:
             return NAMED
         if not any(map(str.isalpha, text)):
             return 0
@@ -108,15 +107,16 @@ class Meanings:
         cells = [(field, sheet.columns[n][0].strip()) for n, field in fields.items() if _is_numeric(field)]
         if any(re.match(r"(?!1/[a-z])[+-]?[.,]?\d", cell) for _, cell in cells):
             return False
-        if any(field.unit == PER_INTERVAL for field, _ in cells) and not any(map(plain_name, sheet.first_row())):
+        if any(field.unit == PER_INTERVAL for field, _ in cells) and not any(plain_name(x[0]) for x in sheet.columns):
             return True  # a rule of dashes, which would hide the column of times
         return any(
             find_unit(cell) or _LIKE_A_UNIT.fullmatch(cell) or (plain_name(cell) and self.trade.stated(field, cell))
             for field, cell in cells
         )
 
-    def with_units_row(self, sheet: Sheet, fields: Fields) -> Fields:
-        """The fields in the units that the first row gives them."""
+    def under_units(self, path: Path, sheet: Sheet, fields: Fields) -> tuple[Sheet, Fields]:
+        """The sheet less its first row, and the fields in the units that this gives them."""
+        tell(f"{path}: row {sheet.rows[0]} is taken as a row of units.")
         united = dict(fields)
         for position, field in fields.items():
             cell, place = sheet.columns[position][0].strip(), sheet.place(position, 0)
@@ -129,7 +129,7 @@ class Meanings:
                 raise ValueError(f"{place}: it is {found.unit} here, and {field.unit} in the header; remove one")
             else:
                 united[position] = found
-        return united
+        return with_rows(sheet.without({0})), united
 
     def _mapped_in(self, sheet: Sheet) -> dict[int, Field | None]:
         mapped = {}

@@ -15,7 +15,7 @@ from qjax.io.read.units import Dimension, Unit, find_unit
 LONGEST_NUMERAL = 500  # characters; more than any float needs, and few enough for exact fractions to be quick
 
 _EITHER = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")  # 1,234 is a little over one, or a little over a thousand
-_STARTS_EITHER = re.compile(rf"\W*{_EITHER.pattern}(?![\d.,eE])")
+_STARTS_EITHER = re.compile(rf"\W*({_EITHER.pattern})(?![\d.,eE])")
 _GROUPED = r"[1-9]\d{0,2}(?:%s\d{3})+"
 _WITH_POINT = re.compile(rf"(?:\d*|{_GROUPED % '''[, ']'''})(?:\.\d*)?")
 _WITH_COMMA = re.compile(rf"(?:\d*|{_GROUPED % '''[. ']'''})(?:,\d*)?")
@@ -96,9 +96,6 @@ class Notation:
             return cls({mark: mark == marks[0] for mark in ".,"})
         return cls({}) if marks else cls({} if delimiter == ";" else {".": True}, assumed=True)
 
-    def with_thousands(self, mark: str) -> "Notation":
-        return Notation({other: other != mark for other in ".,"})
-
     def plain(self, cells: Sequence[str]) -> Floats | None:
         """The numbers, many times faster than one by one, if every cell is digits with the file's decimal mark."""
         mark = next((mark for mark, decimal in self.decimal.items() if decimal), "")
@@ -154,34 +151,19 @@ class Notation:
         if self.declared and mark in digits and not self.decimal[mark]:
             raise ValueError(f"its decimal mark is {mark!r}, and the other was declared; correct the cell or --decimal")
         plain = re.sub(rf"[^\d{mark}]", "", digits).replace(",", ".")
-        return Quantity(Fraction(sign + plain + exponent), None, settled and not self.declared), text[
-            found.end() :
-        ].lstrip()
+        rest = text[found.end() :].lstrip()
+        return Quantity(Fraction(sign + plain + exponent), None, settled and not self.declared), rest
 
 
-class TwoWays(NamedTuple):
-    """Of a column that may hold whole numbers whose thousands are grouped, such as `1.042`."""
-
-    first: int  # the index of the first such cell
-    mark: str
-    are_small: bool  # as decimals
-    beside_hundreds: bool  # whether a cell such as `960` is nearer to each of them as thousands than as a decimal
-
-
-def two_ways(cells: Sequence[str]) -> TwoWays | None:
-    """None if no cell can be read in two ways, or some other one has a mark."""
-    found, most_whole = dict[int, re.Match[str]](), 0
+def two_ways(cells: Sequence[str]) -> dict[int, str]:
+    """By index, the numerals such as `1.042` that may group their thousands. None may if another cell has a mark."""
+    found = {}
     for index, cell in enumerate(cells if re.search(r"\d[.,．，]\d{3}", "\n".join(cells)) else ()):
         if either := _STARTS_EITHER.match(cell.translate(_LOOK_ALIKES)):
-            found[index] = either
+            found[index] = either[1]
         elif "." in cell or "," in cell:
-            return None
-        elif re.fullmatch(r"[1-9][0-9]{2}", cell.strip()):
-            most_whole = max(most_whole, int(cell))
-    sizes = [int(re.sub(r"\D", "", either[0])) / 1000 for either in found.values()]
-    if not sizes:
-        return None
-    return TwoWays(first := min(found), found[first][1], min(sizes) < 10, most_whole > 1000**0.5 * max(sizes))
+            return {}
+    return found
 
 
 def _shows(only: re.Pattern[str], mark: str, text: str) -> bool:

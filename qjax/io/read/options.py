@@ -1,6 +1,7 @@
 """What a user may say about how to read a table: by flags, by a spec's keys, or to `read_points`."""
 
 import datetime
+import functools
 import math
 import numbers
 import shlex
@@ -9,6 +10,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 
 from qjax.io.errors import brief
+from qjax.io.read.headings import plain_name
 from qjax.io.read.numerals import Notation
 from qjax.io.read.units import find_length, length_of, read_time_unit, seconds_in
 
@@ -44,6 +46,14 @@ class TableOptions:
             raise ValueError(f'decimal must be "." or ",", not {brief(decimal)}')
         length = None if interval is None else _read_interval(interval, unit)
         return cls(unit, length, dict(columns), sheet, decimal, _read_where(where or {}))
+
+    def name_of(self, header: str) -> str | None:
+        """The one that the user has given to this header, in any case or spacing."""
+        return self._names.get(plain_name(header) or header)
+
+    @functools.cached_property
+    def _names(self) -> dict[str, str]:
+        return {plain_name(header) or header: name for header, name in self.columns.items()}
 
 
 def how_to_give(flag: str, value: str) -> str:

@@ -27,7 +27,7 @@ from qjax.io.read.headings import heading
 from qjax.io.read.meanings import Fields, Meanings, tell_unused
 from qjax.io.read.numerals import Notation
 from qjax.io.read.options import TableOptions, how_to_give
-from qjax.io.read.sheets import Sheet, listed, read_file, rows_where, with_rows
+from qjax.io.read.sheets import Sheet, listed, read_file, rows_where
 from qjax.io.read.timetable import (
     NotATimeError,
     OutOfOrderError,
@@ -143,8 +143,7 @@ class UsersTable:
         if refusal := meanings.near_miss(sheet, fields, self.implied, self._sought):
             raise ValueError(refusal)
         if meanings.has_units_row(sheet, fields):
-            tell(f"{self.path}: row {sheet.rows[0]} is taken as a row of units.")
-            fields, sheet = meanings.with_units_row(sheet, fields), with_rows(sheet.without({0}))
+            sheet, fields = meanings.under_units(self.path, sheet, fields)
         tell_unused(self.path, sheet, self.implied, fields, remedy)
         return replace(self, sheet=self._without_totals(sheet, fields))._points(fields)
 
@@ -200,8 +199,8 @@ class UsersTable:
                     column.remarks["part"] = f"it is added to column {letters(first.position)}"
                 for index, fault in column.faults.items():
                     faults[index].append(fault)
-                if remarks := _how_read(header, column):
-                    tell(f"{sheet.column_in(self.path, position)}: {'; '.join(remarks)}.")
+                if remarks := _how_read(column):
+                    tell(f"{column}: {'; '.join(remarks)}.")
                 else:
                     plain.append(header)
             elif header or "".join(cells).strip():
@@ -308,11 +307,11 @@ def _set_in(model: Model | type[Model]) -> set[str]:
     return {name for name, default in defaults.items() if not np.array_equal(getattr(model, name), default)}
 
 
-def _how_read(header: str, column: Column) -> list[str]:
+def _how_read(column: Column) -> list[str]:
     field, time_unit, remarks = column.gives, column.time_unit, []
     if field.reciprocal:
         remarks.append(f"read as a mean time, so {field.path} is 1 over it")
-    elif not all(word in header.lower() for word in field.path.replace(".", "_").split("_")):
+    elif not all(word in column.header.lower() for word in field.path.replace(".", "_").split("_")):
         remarks.append(f"read as {field.path}")
     if field.unit and field.unit.dimension == "share":
         remarks.append("read as percentages")

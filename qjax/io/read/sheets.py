@@ -88,8 +88,11 @@ class Sheet:
         if self.delimiter is None:
             _require_saved(zip(*(self.columns[n] for n in columns), strict=True))
 
-    def first_row(self) -> list[str]:
-        return [cells[0] for cells in self.columns]
+    def units_in(self, columns: Iterable[int]) -> list[int]:
+        """Those of the columns whose first cell is a unit. There are none if any starts with a number."""
+        first = {n: self.columns[n][0] for n in columns}
+        has_numbers = any(re.match(r"\s*\d(?!/[a-z])", cell) for cell in first.values())
+        return [] if has_numbers else [n for n, cell in first.items() if is_unit(cell)]
 
     def without(self, indices: Collection[int]) -> "Sheet":
         kept = [index not in indices for index in range(len(self.rows))]
@@ -137,8 +140,7 @@ def rows_where(path: Path, sheet: Sheet, where: Mapping[str, Sequence[str]]) -> 
                 f"{path}, {sheet.place(position, blank[0])}: it is empty, so the row is left out. If it is meant to "
                 "have the value above it, as in a merged cell, fill the column in."
             )
-        first = sheet.first_row()
-        if any(map(is_unit, first)) and not any(re.match(r"\s*\d(?!/[a-z])", x) for x in first):
+        if sheet.units_in(range(len(sheet.columns))):
             dropped -= {0}
         sheet = sheet.without(dropped)
         tell(f"{sheet.column_in(path, position)}: {len(sheet.rows):,} of {len(cells):,} rows are kept.")
