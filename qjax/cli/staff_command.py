@@ -11,8 +11,8 @@ from qjax.cli.outputs import check_file, note_written, save_figure
 from qjax.cli.reports import report_plan
 from qjax.io.errors import InputError, at, brief, holding_notes, tell
 from qjax.io.files import PLOT_FORMATS
+from qjax.io.read.bare_times import likelier_than_seconds
 from qjax.io.read.headers import Vocabulary
-from qjax.io.read.headings import heading
 from qjax.io.read.numerals import Notation
 from qjax.io.read.options import TableOptions
 from qjax.io.read.text import parse_value
@@ -125,7 +125,7 @@ def _refuse_short_bare_times(assignments: Sequence[str]) -> None:
     for name, _, value in (assignment.partition("=") for assignment in assignments):
         field = words.field(name)
         is_bare = field and field.reciprocal and re.fullmatch(r"\d*\.?\d+", value)
-        if is_bare and (unit := heading(name).likelier_than_seconds(float(value), is_mean_of_calls=True)):
+        if is_bare and (unit := likelier_than_seconds(name, float(value), is_mean_of_calls=True)):
             raise InputError(f"staff: {name}={value} states no unit; write it as in {value}{unit} or {value}s")
 
 

@@ -9,13 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qjax.io.errors import doubt
+from qjax.io.read.bare_times import doubt_seconds
 from qjax.io.read.cells import Column
 from qjax.io.read.headings import heading
 from qjax.io.read.options import TableOptions, how_to_map
 from qjax.io.read.sheets import listed
+from qjax.io.read.units import seconds_in
 
 FEWEST_ROWS = 3  # that can show a pattern
 PLAIN_SPREAD = 0.2  # of the logarithm of the demand; with less, nothing can be seen to follow it
+LONGEST_CALL = 3600  # seconds; a mean time above it is more likely a total, or in a smaller unit
 
 HOLD, WRAP_UP = "hold(?:time)?", r"wrap\w*|acw|after ?call"
 _NO_DEMAND = r"(?:agent|server|bed|row|hour|minute|interval|period|slot)s?|staff\w*|id|index|rownames"
@@ -33,10 +36,11 @@ def doubt_forecast(
         unused = [n for n in others if n not in mapped]
         if column.gives.path == "arrival_rate":
             _doubt_demand(column, unused, column.position in mapped, options.unit_is_assumed and needs_unit)
-        elif column.gives.path == "service_rate" and column.gives.reciprocal and column.position not in mapped:
-            doubt_talk_alone(column, unused, "aht")
-            if "arrival_rate" in values and not heading(column.header).has("aht|avg|average|mean"):
-                _doubt_total_time(column, values)
+        elif column.gives.path == "service_rate" and column.gives.reciprocal:
+            if column.position not in mapped:
+                doubt_talk_alone(column, unused, "aht")
+            if "arrival_rate" in values:
+                _doubt_mean_time(column, values, column.position in mapped, options.unit_is_assumed and has_clock)
 
 
 def _doubt_demand(column: Column, unused: Sequence[int], is_mapped: bool, unit_is_assumed: bool) -> None:
@@ -59,15 +63,29 @@ def _doubt_demand(column: Column, unused: Sequence[int], is_mapped: bool, unit_i
         )
 
 
-def _doubt_total_time(column: Column, values: Values) -> None:
+def _doubt_mean_time(column: Column, values: Values, is_mapped: bool, unit_is_assumed: bool) -> None:
     """A mean service time hardly follows the demand; the time of all an interval's calls together does."""
-    with np.errstate(all="ignore"):
-        logarithms = np.log(np.array([values["arrival_rate"], values["service_rate"]], float))
-    demand, speed = logarithms[:, np.isfinite(logarithms).all(axis=0)]
-    if len(demand) > FEWEST_ROWS and demand.std() > PLAIN_SPREAD and 2 * (demand + speed).std() < speed.std():
+    rates = np.array([values["arrival_rate"], values["service_rate"]], float)
+    demand, speed = rates[:, (np.isfinite(rates) & (rates > 0)).all(axis=0)]
+    if not demand.size:
+        return
+    if unit_is_assumed and column.first_bare is not None:
+        doubt_seconds(column, "aht", 1 / speed.min(), (demand / speed).max())
+    if is_mapped:
+        return
+    said, settle = heading(column.header), f"if not, add {how_to_map(column.header, 'aht')}"
+    follows = np.log(demand).std() > PLAIN_SPREAD and 2 * np.log(demand * speed).std() < np.log(speed).std()
+    is_in_seconds = not column.gives.unit or column.gives.unit.name == "second"
+    is_long = np.median(speed) * LONGEST_CALL < seconds_in(column.time_unit or "second")
+    if len(demand) >= FEWEST_ROWS and follows and not said.has("aht|avg|average|mean"):
         doubt(
             f"{column}: it is read as a mean, but grows in step with the arrivals, as a total would. If it is one, "
-            f"divide it by them; if not, add {how_to_map(column.header, 'aht')}"
+            f"divide it by them; {settle}"
+        )
+    elif said.is_of_a_call and is_in_seconds and is_long:
+        doubt(
+            f"{column}: it is read as a mean of over an hour for each call. If it is a total, divide it by the "
+            f"arrivals, and if it is in another unit, end the header with that, such as (ms) or (mm:ss); {settle}"
         )
 
 
@@ -98,6 +116,18 @@ def doubt_metrics(durations: Column, stamps: int, unused: Collection[int]) -> No
                 f'metrics: {listed(names)}. Keep the one that is a duration with --where "{sheet.headers[n]}=VALUE"'
             )
             return
+
+
+def doubt_counts(durations: Column, unused: Collection[int]) -> None:
+    """A log that has been summarised has a row for many requests."""
+    sheet = durations.sheet
+    for n in unused:
+        is_count = heading(sheet.headers[n]).words in ("count", "cnt", "calls", "requests", "hits")
+        if is_count and any(cell.strip().isdecimal() and float(cell) > 1 for cell in sheet.columns[n]):
+            doubt(
+                f"{sheet.column_in(durations.path, n)}: every row is read as one request. If this counts them, give "
+                f"the file to qjax staff as a forecast; if not, add {how_to_map(sheet.headers[n], 'note')}"
+            )
 
 
 def _changes(cells: Sequence[str]) -> int:

@@ -30,11 +30,11 @@ def find_sheet(path: Path, data: bytes, meanings: Meanings) -> Sheet:
     except ValueError as error:
         if crosstab := _find_crosstab(path, data, meanings):
             return crosstab
-        if isinstance(error, NoHeaderError) and sum(map(is_day, error.likeliest)) > 1:
+        if not isinstance(error, NoHeaderError):
+            raise
+        if sum(map(is_day, error.likeliest)) > 1:
             read_sheet(path, data, heads_counts, title)  # it says what is wrong with a week, such as a second sheet
-        if isinstance(error, NoHeaderError):
-            raise ValueError(_how_to_head(error, meanings)) from error
-        raise
+        raise ValueError(_how_to_head(error, meanings)) from error
 
 
 @contextlib.contextmanager

@@ -4,7 +4,7 @@ import collections
 import difflib
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
@@ -21,6 +21,7 @@ from qjax.models.multi_server.queue import MultiServer
 
 NEAR = 0.8  # the likeness, by difflib's measure, at which a header may be a slip for a parameter's name
 
+_TIMES_OF_A_LAW = "mean", "value", "low", "high"
 _CLOCK = re.compile(r"\W*(hh?:mm:ss)\W*", re.IGNORECASE)
 
 
@@ -122,7 +123,7 @@ class Vocabulary:
         header = header.translate(FULL_WIDTH)
         if self.is_measure(header):
             return None
-        for field, rest in self._beginnings(header):
+        for field, rest in named_beginnings(header, self.named):
             for aside in re.findall(r"\([^/]*?\)|\[[^/]*?\]", rest):
                 rest = rest.replace(aside, "") if not find_simple_unit(aside) and self.named(aside) == field else rest
             if unit := find_simple_unit(rest):
@@ -141,7 +142,7 @@ class Vocabulary:
             return None
         meant = [
             field.path
-            for field, rest in self._beginnings(header)
+            for field, rest in named_beginnings(header, self.named)
             if len(plain_name(header.removesuffix(rest))) > 2 or rest.lstrip().startswith(("(", "[", "/"))
         ]
         names = {name: field for name, field in (self._symbols | self._words).items() if len(name) > 3}
@@ -154,13 +155,12 @@ class Vocabulary:
         """The parameter of which the whole text is a name or the symbol."""
         return self._words.get(plain_name(text)) or self._symbols.get(plain_name(text))
 
-    def _beginnings(self, header: str) -> Iterator[tuple[Field, str]]:
-        """Each parameter whose name the header begins with, the longest name first, and the rest of the header."""
-        return (
-            (field, rest)
-            for name, rest in beginnings(header)
-            if not re.search("[/%]", name) and (field := self.named(name))
-        )
+
+def named_beginnings(header: str, named: Callable[[str], Field | None]) -> Iterator[tuple[Field, str]]:
+    """Each parameter whose name the header begins with, the longest name first, and the rest of the header."""
+    for name, rest in beginnings(header):
+        if not re.search("[/%]", name) and (field := named(name)):
+            yield field, rest
 
 
 def fields_of(model: Model | type[Model]) -> Iterator[Field]:
@@ -170,12 +170,7 @@ def fields_of(model: Model | type[Model]) -> Iterator[Field]:
         laws = list(laws_of(parameter.kind).values())
         for law in [getattr(model, name)] if laws and isinstance(model, Model) else laws:
             for inner, declared in law.parameters.items() if law is not None else ():
-                timed = isinstance(parameter.kind, LawOfTimes | LawOfPhases) and inner in (
-                    "mean",
-                    "value",
-                    "low",
-                    "high",
-                )
+                timed = isinstance(parameter.kind, LawOfTimes | LawOfPhases) and inner in _TIMES_OF_A_LAW
                 dimension: Dimension | None = "time" if timed else "rate" if inner == "rate" else None
                 if not declared.kind.rank:
                     yield Field(f"{name}.{inner}", declared.kind, dimension=dimension)

@@ -1,4 +1,4 @@
-"""A header as whole words and a unit; and the one answer to "minutes or seconds?" for a time that does not say."""
+"""A header as whole words and a unit."""
 
 import functools
 import re
@@ -9,7 +9,6 @@ from qjax.io.read.numerals import ClockForm, find_clock
 from qjax.io.read.units import Unit, find_unit, seconds_in
 
 LONGEST_HEADER = 120  # characters; a longer one names nothing
-SHORTEST_BARE_CALL = 10  # seconds; a mean time below it, with no unit, is more likely in minutes
 
 _MEAN = "(?:avg|average|mean)?"  # where a header runs its words together
 _WORD = re.compile(r"[^\W_]+")
@@ -46,10 +45,6 @@ class Heading(NamedTuple):
         if unit and seconds_in(unit.name) >= seconds_in("hour"):
             return "hh:mm"
         return "mm:ss" if self.is_of_a_call else None
-
-    def likelier_than_seconds(self, longest: float, is_mean_of_calls: bool) -> str | None:
-        """Seconds are the custom for a time with no unit, but not for a stay, or for an AHT of 3.5."""
-        return "days" if self.is_of_a_stay else "min" if is_mean_of_calls and longest < SHORTEST_BARE_CALL else None
 
 
 @functools.lru_cache(4096)  # more headers than a table can have

@@ -10,7 +10,7 @@ from qjax.backend.shapes import Floats
 from qjax.core.names import require_known
 from qjax.io.errors import doubt
 from qjax.io.read.cells import Column
-from qjax.io.read.doubts import doubt_metrics, doubt_talk_alone
+from qjax.io.read.doubts import HOLD, WRAP_UP, doubt_counts, doubt_metrics, doubt_talk_alone
 from qjax.io.read.headers import Vocabulary
 from qjax.io.read.headings import heading
 from qjax.io.read.log_headers import MAPPED, ROLES, field_of, lacking, role_of
@@ -18,7 +18,7 @@ from qjax.io.read.log_times import OUT_OF_ORDER, Times, lengths, moments
 from qjax.io.read.meanings import Fields, Meanings
 from qjax.io.read.numerals import Notation
 from qjax.io.read.options import TableOptions, how_to_map
-from qjax.io.read.sheets import NoHeaderError, listed, read_sheet, rows_where, with_rows
+from qjax.io.read.sheets import NoHeaderError, Sheet, listed, read_sheet, rows_where, with_rows
 from qjax.io.read.stamps import Stamp, read_stamp
 from qjax.io.read.timetable import ROWS_SAMPLED
 from qjax.io.read.totals import only_requests
@@ -26,7 +26,9 @@ from qjax.models.multi_server.queue import MultiServer
 
 FEWEST_IN_DISORDER = 10  # rows; fewer may neither rise nor fall by chance
 
+_LENGTHS = "gap", "duration"  # the other roles are moments
 _PLAINLY_STAMPS = r"arriv\w+|start\w*|\w*stamp|received|created|end\w*"
+_PART = "(?:%s)(?: up| work)?(?: time| duration)?"
 _PLAINLY_DATES = "date|day|datum|fecha|data"
 
 
@@ -44,8 +46,8 @@ class UsersLog:
     """A file's cells, and the column that has each role."""
 
     def __init__(self, path: Path, data: bytes, options: TableOptions, needs_durations: bool = True) -> None:
-        for name in options.columns.values():
-            require_known("name of a column in a log", heading(name).words, [*ROLES, "aht", "note"])
+        for given in options.columns.values():
+            require_known("name of a column in a log", heading(given).words, [*ROLES, "aht", "note"])
         try:
             sheet = read_sheet(path, data, lambda x: role_of(x, options.name_of(x)) is not None, options.sheet)
         except NoHeaderError as error:
@@ -57,6 +59,7 @@ class UsersLog:
             if found := role_of(header, name := options.name_of(header)):
                 fields[n], self._ranks[n] = field_of(header, name, found[0]), found[1]
         sheet = rows_where(path, with_rows(sheet), options.where)
+        sheet = rows_where(path, sheet, _of_requests(sheet, options))
         if units := sheet.units_in(fields):
             meanings = Meanings(Vocabulary(MultiServer), TableOptions())
             sheet, united = meanings.under_units(path, sheet, {n: fields[n] for n in units})
@@ -64,6 +67,10 @@ class UsersLog:
         stamps = [n for n, field in fields.items() if field.path != "duration"]
         self.path, self.options, self._fields = path, options, fields
         self.sheet = with_rows(only_requests(path, sheet, stamps))
+        self.parts = self._parts()
+        for n in set(self.parts) - fields.keys():
+            whole = self.having("duration")[0]
+            fields[n], self._ranks[n] = fields[whole], self._ranks[whole]
         numeric = (cells for n in self._fields if ":" not in (cells := self.sheet.columns[n])[0])
         self._notation = Notation.of(numeric, sheet.delimiter, options.decimal)
         self._read: dict[int, Times] = {}
@@ -111,7 +118,7 @@ class UsersLog:
         return position
 
     def _flaw(self, position: int) -> Flaw:
-        if self._fields[position].path in ("gap", "duration"):
+        if self._fields[position].path in _LENGTHS:
             return Flaw.NONE
         if position in map(self.dates_for, self._fields):
             return Flaw.DATES_OF_ANOTHER
@@ -133,19 +140,16 @@ class UsersLog:
 
     def times(self, position: int) -> Times:
         if position not in self._read:
-            dates = self.dates_for(position)
+            column, dates = self.column(position), self.dates_for(position)
             self.sheet.require_saved([position, position if dates is None else dates])
-            if self._fields[position].path in ("gap", "duration"):
-                self._read[position] = lengths(self.column(position))
-            else:
-                days = None if dates is None else self.sheet.columns[dates]
-                self._read[position] = moments(self.column(position), days)
+            days = None if dates is None else self.sheet.columns[dates]
+            self._read[position] = lengths(column) if column.gives.path in _LENGTHS else moments(column, days)
         return self._read[position]
 
     def dates_for(self, position: int) -> int | None:
         """The column that has the dates of these times of day. Beside a start, an end has only its own."""
         role, cells = self._fields[position].path, self.sheet.columns[position]
-        if role in ("gap", "duration") or not all(stamp and not stamp.date for stamp in _sample(cells)):
+        if role in _LENGTHS or not all(stamp and not stamp.date for stamp in _sample(cells)):
             return None
         dates = [n for n, cells in enumerate(self.sheet.columns) if all(x and x.is_date for x in _sample(cells))]
         roles = {n: self._fields[n].path for n in dates if n in self._fields}
@@ -155,18 +159,27 @@ class UsersLog:
 
     @property
     def stamps(self) -> Floats:
-        """The column that gives the arrivals, in seconds if it has a unit."""
-        times = self.times(next(iter(self.roles.values())))
-        return times.values * (times.seconds or 1)
+        """The column that gives the arrivals."""
+        return self.times(next(iter(self.roles.values()))).in_seconds
 
-    @property
-    def parts(self) -> list[int]:
-        """The further columns that the user has mapped to the duration, which are added to it."""
-        return [n for n in self.having("duration")[1:] if self._ranks[n] == MAPPED]
+    def _parts(self) -> list[int]:
+        """The further columns that are added to the duration: those mapped to it, or else a call's hold and wrap-up.
+
+        A hold time with no wrap-up beside it may be the wait in the queue.
+        """
+        durations, said = self.having("duration"), list(map(heading, self.sheet.headers))
+        if not durations or self._ranks[durations[0]] == MAPPED or not said[durations[0]].has("talk"):
+            return [n for n in durations[1:] if self._ranks[n] == MAPPED]
+        alike = [n for n, x in enumerate(said) if x.unit == said[durations[0]].unit and self._is_unnamed(n)]
+        holds, wraps = ([n for n in alike if re.fullmatch(_PART % x, said[n].words)] for x in (HOLD, WRAP_UP))
+        return holds + wraps if len(holds) == len(wraps) == 1 else []
+
+    def _is_unnamed(self, position: int) -> bool:
+        return self.options.name_of(self.sheet.headers[position]) is None
 
     def doubt(self) -> None:
         sheet, (role, position) = self.sheet, next(iter(self.roles.items()))
-        unused = [n for n in range(len(sheet.columns)) if n not in self.roles.values()]
+        unused = [n for n in range(len(sheet.columns)) if n not in (*self.roles.values(), *self.parts)]
         flaw, place = self._flaw(position), sheet.column_in(self.path, position)
         clocks = [sheet.headers[n] for n in unused if (x := read_stamp(sheet.columns[n][0])) and x.clock > OUT_OF_ORDER]
         if flaw == Flaw.DATES_ALONE and clocks:
@@ -181,8 +194,19 @@ class UsersLog:
             )
         if (durations := self.roles.get("duration")) is not None:
             doubt_metrics(self.column(durations), position, unused)
+            doubt_counts(self.column(durations), [n for n in unused if self._is_unnamed(n)])
             if self._ranks[durations] != MAPPED:
                 doubt_talk_alone(self.column(durations), unused, "duration")
+
+
+def _of_requests(sheet: Sheet, options: TableOptions) -> dict[str, list[str]]:
+    """Where a column names each row's metric, and just one of those is a request's duration, the rows to keep."""
+    for header, cells in zip(sheet.headers, sheet.columns, strict=True):
+        if heading(header).words in ("metric", "metric name") and len(names := set(cells)) > 1:
+            durations = [name for name in names if heading(name).has("(?:req|request) (?:duration|latency)")]
+            if len(durations) == 1 and sheet.position_of(header) not in map(sheet.position_of, options.where):
+                return {header: durations}
+    return {}
 
 
 def _sample(cells: Iterable[str]) -> list[Stamp | None]:

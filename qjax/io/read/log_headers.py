@@ -33,10 +33,10 @@ ROLES = {
     "end": [_WHOSE + _END + _WHEN, rf"{_ANYONES}({_END}|discharged?|check ?out){_ANY_WHEN}"],
     "duration": [
         r"(service|handl(e|ing)|processing|execution|compute|inference|run) ?(time|duration)?",
-        r"talk ?(time|duration)?",
+        r"talk ?(time|duration)?|billsec",
         rf"{_WHOSE}(duration|length)s?|dur|elapsed( time)?|time taken|took|aht",
         LATENCY,
-        rf"{SERVICE_TIME}|(total )?(handle|talk) time|billsec|(visit|session|task|chat|stay) (duration|length)",
+        rf"{SERVICE_TIME}|(total )?(handle|talk) time|(visit|session|task|chat|stay) (duration|length)",
     ],
 }
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from qjax.backend.shapes import Flags, Floats
-from qjax.io.errors import brief
+from qjax.io.errors import brief, doubt, tell
 from qjax.io.read.cells import Column
-from qjax.io.read.stamps import DAY, MONTHS, Stamp, calendars, read_stamp
+from qjax.io.read.stamps import DAY, HOUR, MONTHS, Stamp, calendars, read_stamp
 
 OUT_OF_ORDER = 3600  # seconds by which a row may be written late, as when requests are logged as they end
 FEWEST_A_DAY = 10  # rows
@@ -19,6 +19,7 @@ ORDERLY = 0.7  # a column mostly rises if its rank correlation with the rows, or
 
 _EPOCH_YEARS = 1e9, 4e9  # seconds from 1970 to 2001 and to 2096: numbers between these, or their thousands, are dates
 _DAY_OF_1970 = 719_163  # as `calendars` numbers it
+_DIAL = set(range(1, 13))  # the hours of a clock that needs AM and PM
 _NO_TIME = "", "-", "na", "n/a", "nan", "null"
 _MONTH = re.compile(rf"\b({'|'.join(MONTHS)})[a-z]*\b", re.IGNORECASE)
 
@@ -40,12 +41,17 @@ class Times(NamedTuple):
     zone: int = 0
 
     @property
+    def in_seconds(self) -> Floats:
+        """As they are, if they have no unit."""
+        return self.values * (self.seconds or 1)
+
+    @property
     def is_dated(self) -> bool:
         return self.tick is not None and not self.of_day
 
     @property
     def are_dates_alone(self) -> bool:
-        return self.is_dated and not np.nan_to_num((self.values * (self.seconds or 1) + self.zone) % DAY).any()
+        return self.is_dated and not np.nan_to_num((self.in_seconds + self.zone) % DAY).any()
 
     @property
     def may_be_stamps(self) -> bool:
@@ -67,7 +73,7 @@ def require(column: Column, right: Flags, wanted: str) -> None:
 
 def lengths(column: Column) -> Times:
     """Numbers, each with a unit of its own or that of the header. The column's time unit is the second."""
-    values = _checked(column, column.numbers(), "a time")
+    values = _checked(column, column.numbers())
     if column.first_bare is not None and "unit" in column.remarks:
         require(column, np.arange(len(values)) != column.first_bare, "a time with a unit, as the others are")
     return Times(values, 1.0 if column.first_bare is None else None)
@@ -86,7 +92,7 @@ def moments(column: Column, dates: list[str] | None = None) -> Times:
         values = np.array([x.clock if (x := read_stamp(cell)) and not x.date else np.nan for cell in column.cells])
         if (odd := np.isnan(values)).any():  # such as 25:10:00, on a clock that counts from the log's start
             values[odd] = replace(column, sheet=column.sheet.without(set(np.flatnonzero(~odd)))).numbers()
-        return Times(_over_days(_checked(column, values, "a time")), 1.0, 1.0, of_day=True)
+        return Times(_over_days(_past_noon(column, _checked(column, values))), 1.0, 1.0, of_day=True)
     times = lengths(column)
     low, high = np.nanmin(times.values, initial=np.inf), np.nanmax(times.values, initial=0)
     for tick in (1.0,) if times.seconds else (1.0, 1e-3, 1e-6, 1e-9):
@@ -95,7 +101,7 @@ def moments(column: Column, dates: list[str] | None = None) -> Times:
     return times
 
 
-def _checked(column: Column, values: Floats, wanted: str) -> Floats:
+def _checked(column: Column, values: Floats, wanted: str = "a time") -> Floats:
     right = np.isfinite(values)
     right[~right] = [column.cells[index].strip().lower() in _NO_TIME for index in np.flatnonzero(~right).tolist()]
     require(column, right, wanted)
@@ -119,7 +125,8 @@ def _dated(column: Column, cells: list[str]) -> Times:
     odd = [n for n in odd if np.isnan(values[n]) and _MONTH.search(cells[n]) and re.search(r"\b\d{4}\b", cells[n])]
     values[odd] = _by_pandas([cells[n].strip(" []") for n in odd], "mixed")
     zone = next((stamp.zone for stamp in map(read_stamp, cells[:1]) if stamp), 0)
-    return Times(_checked(column, values, "a date and time, with a year of four digits"), 1.0, 1.0, zone=zone)
+    values = _checked(column, values, "a date and time, with a year of four digits")
+    return Times(values if zone else _past_noon(column, values), 1.0, 1.0, zone=zone)
 
 
 def _by_pandas(cells: list[str], form: str) -> Floats:
@@ -127,6 +134,20 @@ def _by_pandas(cells: list[str], form: str) -> Floats:
     with warnings.catch_warnings(action="ignore"):
         dates = pd.to_datetime(cells, utc=True, errors="coerce", format=form)
     return np.array((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(1, "s"))
+
+
+def _past_noon(column: Column, seconds: Floats) -> Floats:
+    """A clock with no AM or PM runs from 12:59 to 1:00. Its afternoon lasts until an hour that has no row."""
+    known, hours = seconds[np.isfinite(seconds)], seconds % DAY // HOUR
+    steps, seen = np.diff(known), set(np.unique(known % DAY // HOUR))
+    against = -steps * np.sign(np.sign(steps).sum())  # the latest row may come first
+    if not ({1, 12} <= seen <= _DIAL and ((against > 10 * HOUR) & (against < 12 * HOUR)).any()):
+        return seconds
+    if seen == _DIAL:
+        doubt(f"{column}: it is read as a clock of 24 hours, but runs from 12 to 1. If it has 12, add AM and PM to it")
+        return seconds
+    tell(f"{column}: it runs from 12 to 1, so times before {(closed := min(_DIAL - seen))}:00 are taken to be PM.")
+    return seconds + 12 * HOUR * (hours < closed)
 
 
 def _over_days(clock: Floats) -> Floats:

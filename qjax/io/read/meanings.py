@@ -13,8 +13,8 @@ from qjax.io.read.headings import heading, plain_name
 from qjax.io.read.numerals import Unsaved
 from qjax.io.read.options import TableOptions, how_to_map
 from qjax.io.read.sheets import Sheet, listed, with_rows
-from qjax.io.read.trade_words import TradeWords, is_last_resort
-from qjax.io.read.units import PER_INTERVAL, find_unit
+from qjax.io.read.trade_words import TradeWords, is_last_resort, what_arrives
+from qjax.io.read.units import PER_INTERVAL, find_unit, seconds_in
 from qjax.io.read.workbooks import letters
 
 Fields = dict[int, Field]  # by the position of the column
@@ -65,6 +65,7 @@ class Meanings:
     def chosen(self, sheet: Sheet, stated: Fields, implied: Fields, given: Collection[str]) -> Fields:
         """The stated columns, and the implied ones whose parameters have no other source."""
         fields, sources = dict(stated), {*given, *(field.path for field in stated.values())}
+        implied = {n: field for n, field in implied.items() if not _is_a_longer_total(sheet, n, implied)}
         surer = {field.path for n, field in implied.items() if not is_last_resort(sheet.headers[n])}
         for position, field in implied.items():
             if _has_source(field.path, sources) or (field.path in surer and is_last_resort(sheet.headers[position])):
@@ -181,6 +182,17 @@ def tell_unused(path: Path, sheet: Sheet, implied: Mapping[int, Field], fields: 
                 why = f"since column {letters(sources[field.path])} gives that"
             advice = why.format(f"columns={{{header!r}: {name_for(field)!r}}}")
             tell(f"{sheet.column_in(path, position)}: carried through and not read as {field.path}, {advice}.")
+
+
+def _is_a_longer_total(sheet: Sheet, position: int, implied: Fields) -> bool:
+    """One number in every row, under a header such as `Calls per week`, beside a count of calls that varies."""
+    unit, cells = implied[position].unit, sheet.columns[position]
+    if not unit or unit.dimension != "rate" or unit == PER_INTERVAL or seconds_in(unit.name) < seconds_in("day"):
+        return False
+    alike = (n for n in implied if what_arrives(sheet.headers[n]) == what_arrives(sheet.headers[position]))
+    return len(set(cells)) == 1 and any(
+        implied[n].unit == PER_INTERVAL and len(set(sheet.columns[n])) > 2 for n in alike
+    )
 
 
 def _is_of_a_time(header: str) -> bool:

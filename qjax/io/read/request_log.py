@@ -1,24 +1,24 @@
 """A log with a row for each request: when it arrived, and how long its service took."""
 
+import contextlib
 import re
-from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from qjax.backend.shapes import Floats
-from qjax.io.errors import doubt, tell
+from qjax.io.errors import doubt, holding_notes, tell
+from qjax.io.read.bare_times import doubt_seconds, likely_unit, measured_unit
 from qjax.io.read.headings import heading
 from qjax.io.read.log_columns import UsersLog
 from qjax.io.read.log_headers import LATENCY
-from qjax.io.read.log_times import OUT_OF_ORDER, Times, require
+from qjax.io.read.log_times import OUT_OF_ORDER, require
 from qjax.io.read.options import TableOptions, how_to_map
 from qjax.io.read.sheets import read_file
 from qjax.io.read.stamps import DAY
 from qjax.io.read.units import Unit, seconds_in
 
-MOST_BUSY = 200  # servers; if a guess at the durations' unit needs more, it is likelier a thousand times too long
 NOTABLE_SHARE = 0.25  # of the rows; so many with no duration may be a program's other messages
 
 _SERIAL_YEARS = 36_526, 73_051  # days from 1900 to 2000 and to 2100, as a spreadsheet counts them
@@ -46,12 +46,12 @@ def read_log(path: Path, options: TableOptions) -> RequestLog:
 def requests_in(log: UsersLog) -> RequestLog:
     read = {role: log.times(n) for role, n in log.roles.items()}
     unit = log.options.time_unit or ("second" if any(times.seconds for times in read.values()) else None)
-    values = {role: _in_unit(log, role, n, unit, read.values()) for role, n in log.roles.items()}
+    values = {role: _in_unit(log, role, n, unit) for role, n in log.roles.items()}
     began, scale = "start" if "start" in read else "arrival", float(seconds_in(unit or "second"))
     if "end" in read and "duration" not in read and (read["end"].of_day or read[began].of_day):
         late = (values["end"] - values[began]) * scale + read["end"].zone - read[began].zone + OUT_OF_ORDER
         values["end"] = values[began] + (late % DAY - OUT_OF_ORDER) / scale  # on its start's day, or on the next
-    services = _services(log, values, unit, read.values())
+    services = _services(log, values, unit)
     arrivals, tick = _arrivals(log, values, services)
     services = np.append(np.full(len(arrivals) - len(services), np.nan), services)  # a first gap has two ends
     log.doubt()
@@ -63,10 +63,10 @@ def requests_in(log: UsersLog) -> RequestLog:
     return RequestLog(arrivals - arrivals[0], services, unit, tick, float(first))
 
 
-def _in_unit(log: UsersLog, role: str, position: int, unit: str | None, columns: Iterable[Times]) -> Floats:
+def _in_unit(log: UsersLog, role: str, position: int, unit: str | None) -> Floats:
     times, header = log.times(position), log.sheet.headers[position]
     place, how, seconds = log.sheet.column_in(log.path, position), "", times.seconds
-    is_latency = bool(re.fullmatch(LATENCY, (said := heading(header)).words))
+    is_latency = bool(re.fullmatch(LATENCY, heading(header).words))
     if role not in ("gap", "duration") and not seconds and _may_be_serials(times.values):
         naming = how_to_map(header, f"{role} (days)")
         serials = f"the numbers look like a spreadsheet's dates, which count days; if they are, add {naming}"
@@ -74,21 +74,12 @@ def _in_unit(log: UsersLog, role: str, position: int, unit: str | None, columns:
             raise ValueError(f"{log.sheet.place(position)}: {serials}, and if not, their own unit")
         doubt(f"{place}: {serials}")
     if unit and not seconds:
-        given = None if log.options.unit_is_assumed else log.options.time_unit
-        likely = None if said.is_of_a_stay else _likely_unit(times, columns, latency=is_latency)
-        if not (taken := given or likely):
-            though = ", though another column does" if any(x.seconds for x in columns) else ""
-            raise ValueError(
-                f"{log.sheet.place(position)}: it states no unit{though}; "
-                f"add {how_to_map(header, f'{role} (UNIT)')}, with one such as ms, s, min or days for UNIT"
-            )
+        taken = _unit_for(log, role, position, is_latency)
         seconds, how = float(seconds_in(taken)), f"; it states no unit, and is taken to be {Unit('time', taken)}"
-        other = said.likelier_than_seconds(float(np.nanmean(times.values)), said.is_of_a_call)
-        if other and not given and role == "duration":
-            naming = how_to_map(header, f"{role} ({other})")
-            doubt(f"{place}: it states no unit, and is read {Unit('time', taken)}. If it is in minutes, add {naming}")
     if is_latency:
         how += "; if it counts the wait as well as the service, the queue will come out too slow"
+    if position in log.parts:
+        how += f"; it is added to {log.sheet.headers[log.roles['duration']]!r}"
     if (dates := log.dates_for(position)) is not None:
         how += f", on its date in {log.sheet.headers[dates]!r}"
     if role == "arrival" and {"time_local", "time-taken"} & {*log.sheet.headers}:
@@ -97,11 +88,34 @@ def _in_unit(log: UsersLog, role: str, position: int, unit: str | None, columns:
     return times.values * (seconds / float(seconds_in(unit)) if unit and seconds else 1)
 
 
-def _services(log: UsersLog, values: dict[str, Floats], unit: str | None, columns: Iterable[Times]) -> Floats:
+def _unit_for(log: UsersLog, role: str, position: int, is_latency: bool) -> str:
+    """For a column that states none: the user's, or else what the other columns show. A part has that of the whole."""
+    if log.options.time_unit and not log.options.unit_is_assumed:
+        return log.options.time_unit
+    column, bare, columns = log.column(position), log.times(log.roles[role]), list(map(log.times, log.roles.values()))
+    if role == "duration" and (starts := log.having("start") or log.having("arrival")) and (ends := log.having("end")):
+        with contextlib.suppress(ValueError), holding_notes():  # an unused column may hold anything
+            if unit := measured_unit(bare, log.times(starts[0]), log.times(ends[0])):
+                return unit
+    if heading(column.header).is_of_a_stay or not (unit := likely_unit(bare, columns, latency=is_latency)):
+        though = ", though another column does" if any(x.seconds for x in columns) else ""
+        raise ValueError(
+            f"{log.sheet.place(position)}: it states no unit{though}; "
+            f"add {how_to_map(column.header, f'{role} (UNIT)')}, with one such as ms, s, min or days for UNIT"
+        )
+    if position == log.roles.get("duration"):
+        is_a_programs = is_latency or np.nan_to_num(log.stamps % 1).any()  # which would not count in minutes
+        span = 0 if is_a_programs else np.nanmax(log.stamps) - np.nanmin(log.stamps)
+        busy = np.nansum(bare.values) / span if span and unit == "second" else np.inf
+        doubt_seconds(column, role, float(np.nanmean(bare.values)), float(busy), unit)
+    return unit
+
+
+def _services(log: UsersLog, values: dict[str, Floats], unit: str | None) -> Floats:
     """Row by row. Several columns that are mapped to the duration are its parts."""
     if "duration" in values:
         parts = {log.roles["duration"]: values["duration"]}
-        parts |= {n: np.nan_to_num(_in_unit(log, "duration", n, unit, columns)) for n in log.parts}
+        parts |= {n: np.nan_to_num(_in_unit(log, "duration", n, unit)) for n in log.parts}
         for position, part in parts.items():
             require(log.column(position), ~(part < 0), "a time at least 0")
         times = np.sum([*parts.values()], axis=0)
@@ -146,18 +160,3 @@ def _may_be_serials(stamps: Floats) -> bool:
     if not (known % 1).any():
         return False
     return bool(_SERIAL_YEARS[0] < known.min() and known.max() < min(_SERIAL_YEARS[1], known.min() + 366))
-
-
-def _likely_unit(bare: Times, columns: Iterable[Times], *, latency: bool) -> str | None:
-    """The unit of lengths that state none, if the dates beside them suggest one and nothing speaks against it."""
-    dates = next((times for times in columns if times.tick), None)
-    if dates is None or dates.tick not in (1, 1e-3) or np.isnan(dates.values).all():
-        return None
-    whole, stamps = not np.nan_to_num(bare.values % 1).any(), dates.values * (dates.seconds or 1) / dates.tick
-    if dates.tick == 1e-3 and not whole:
-        return None
-    if dates.tick == 1 and whole and (latency or np.nan_to_num(stamps % 1).any()):  # they may well be ms
-        return None
-    if np.nansum(bare.values) > MOST_BUSY * (np.nanmax(stamps) - np.nanmin(stamps)):
-        return None
-    return "second" if dates.tick == 1 else "ms"

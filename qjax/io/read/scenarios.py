@@ -3,7 +3,6 @@
 import collections
 import datetime
 import os
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,12 +17,12 @@ from qjax.core.model import Model
 from qjax.core.names import ArgumentError
 from qjax.io.errors import at, holding_notes, tell
 from qjax.io.files import local_path
+from qjax.io.read.bare_times import require_units
 from qjax.io.read.cells import Column, carried
 from qjax.io.read.crosstab import COUNTS, is_crosstab, stacked
 from qjax.io.read.doubts import doubt_forecast
 from qjax.io.read.header_search import find_sheet
 from qjax.io.read.headers import Vocabulary
-from qjax.io.read.headings import heading
 from qjax.io.read.meanings import Fields, Meanings, tell_unused
 from qjax.io.read.numerals import Notation
 from qjax.io.read.options import TableOptions, how_to_give
@@ -183,7 +182,7 @@ class UsersTable:
         sheet.require_saved(fields)
         timing, fields = self._with_interval(fields)
         if self.options.unit_is_assumed:
-            _require_units(sheet, fields)
+            require_units(sheet, fields)
         numeric = [sheet.columns[n] for n, field in fields.items() if isinstance(field.kind, Interval | Count)]
         notation = Notation.of(numeric, sheet.delimiter, self.options.decimal)
         columns: dict[str, NDArray[np.generic]] = {}
@@ -277,26 +276,6 @@ class UsersTable:
         if len(faults) > MOST_FAULTS_TOLD:
             tell(f"{self.path}: so are {len(faults) - MOST_FAULTS_TOLD:,} more rows; the column {REASON!r} says why.")
         return reasons
-
-
-def _require_units(sheet: Sheet, fields: Fields) -> None:
-    """Seconds are the custom for a bare time, but not for a stay, a rate or an AHT of 3.5, beside the trade's units."""
-    of_calls = {n for n in fields if heading(sheet.headers[n]).is_of_handling}
-    if not (of_calls or any(field.unit or field.clock for field in fields.values())):
-        return
-    if any(field.unit and field.dimension == "rate" and field.unit.name != "second" for field in fields.values()):
-        of_calls |= {n for n, field in fields.items() if field.reciprocal}
-    for position, field in fields.items():
-        cells = sheet.columns[position]
-        if field.unit or field.clock or not all(re.fullmatch(r"[\d\s.,]*", cell) for cell in cells):
-            continue
-        longest = max(float(re.split("[.,]", "".join(cell.split()))[0] or 0) for cell in cells)
-        likelier = heading(sheet.headers[position]).likelier_than_seconds(longest, position in of_calls)
-        if example := "per hour" if field.dimension == "rate" else likelier:
-            raise ValueError(
-                f"{sheet.place(position)}: it states no unit; end the header with its own, such as ({example}). "
-                "Or add --time-unit, if every number that states none is in one unit"
-            )
 
 
 def _set_in(model: Model | type[Model]) -> set[str]:

@@ -170,8 +170,7 @@ def _read_text(path: Path, data: bytes, score: Score) -> Sheet:
     text = decode(data, path)
     if "\0" in text:
         raise ValueError("it has NUL characters, so it is not plain text; save it as CSV or .xlsx")
-    if text.count("\n") + max(map(text.count, DELIMITERS)) > MOST_CELLS + 1:
-        raise _too_many_cells()
+    _require_cells(text.count("\n") + max(map(text.count, DELIMITERS)) - 1)
     if records := records_in(text):
         return _from_records(records)
     declared = re.match(r'"?sep=(.)"?\n', text)
@@ -183,7 +182,7 @@ def _read_text(path: Path, data: bytes, score: Score) -> Sheet:
 
     def merit(delimiter: str) -> tuple[int, ...]:
         try:
-            return _best_header(list(itertools.islice(rows(delimiter, False), ROWS_SEARCHED)), score)[:2]
+            return _best_header(rows(delimiter, False), score)[:2]
         except ValueError:
             return 0, 0
 
@@ -191,8 +190,9 @@ def _read_text(path: Path, data: bytes, score: Score) -> Sheet:
     return _under_header(path, rows(delimiter, True), score, delimiter)
 
 
-def _too_many_cells() -> InputError:
-    return InputError(f"it has more than the limit of {MOST_CELLS:,} cells; split it")
+def _require_cells(count: int) -> None:
+    if count > MOST_CELLS:
+        raise InputError(f"it has more than the limit of {MOST_CELLS:,} cells; split it")
 
 
 def _from_records(records: Iterable[Record]) -> Sheet:
@@ -206,8 +206,7 @@ def _from_records(records: Iterable[Record]) -> Sheet:
                 )
             columns |= {name: [""] * len(numbers) for name in record if name not in columns}
         numbers.append(number)
-        if len(columns) * len(numbers) > MOST_CELLS:
-            raise _too_many_cells()
+        _require_cells(len(columns) * len(numbers))
         for name, cells in columns.items():
             cells.append(record.get(name, ""))
     return Sheet(1, list(columns), list(columns.values()), numbers, ",")
@@ -230,11 +229,11 @@ def _filled(rows: Iterable[Sequence[str]]) -> Iterator[Row]:
     return ((number, cells) for number, cells in enumerate(rows, 1) if "".join(cells).strip())
 
 
-def _best_header(rows: Sequence[Row], score: Score) -> tuple[int, int, int]:
+def _best_header(rows: Iterable[Row], score: Score) -> tuple[int, int, int]:
     """Of the first row that names the most parameters: their score, the number of its cells, and its position."""
     merits = [
         (sum(score(cell.strip()) for cell in cells[:MOST_COLUMNS]), sum(bool(cell.strip()) for cell in cells), -n)
-        for n, (_, cells) in enumerate(rows)
+        for n, (_, cells) in enumerate(itertools.islice(rows, ROWS_SEARCHED))
     ]
     named, filled, n = max(merits, default=(0, 0, 0))
     return named, filled, -n
@@ -258,8 +257,7 @@ def _under_header(path: Path, rows: Iterator[Row], score: Score, delimiter: str 
     while some := list(itertools.islice(rows, ROWS_AT_ONCE)):
         _require_width([(header_row, headers), *some], len(headers) if delimiter else MOST_COLUMNS, delimiter)
         parts = list(itertools.zip_longest(*(cells[:MOST_COLUMNS] for _, cells in some), fillvalue=""))
-        if max(len(parts), len(columns)) * (len(numbers) + len(some)) > MOST_CELLS:
-            raise _too_many_cells()
+        _require_cells(max(len(parts), len(columns)) * (len(numbers) + len(some)))
         columns += [[""] * len(numbers) for _ in parts[len(columns) :]]
         for column, part in itertools.zip_longest(columns, parts, fillvalue=[""] * len(some)):
             column.extend(part)
@@ -285,7 +283,7 @@ def _read_workbook(path: Path, data: bytes, score: Score, title: str | None) -> 
     """The sheet whose header names the most parameters. Hidden ones count only if there is no other."""
     book = Workbook(data)
     tabs = book.tabs if title is None else [_tab_titled(book.tabs, title)]
-    merits = {tab: (tab.visible, _named_in(book.rows(tab), score)) for tab in tabs}
+    merits = {tab: (tab.visible, _best_header(book.rows(tab), score)[0]) for tab in tabs}
     tables = sorted((tab for tab in merits if merits[tab][1]), key=merits.__getitem__, reverse=True)
     if not tables:
         start = [row for tab in tabs for row in itertools.islice(book.rows(tab), ROWS_SEARCHED)]
@@ -315,10 +313,6 @@ def _tab_titled(tabs: Sequence[Tab], title: str) -> Tab:
     if not alike:
         raise ValueError(f"it has no sheet {brief(title)}; its sheets are {listed(tab.title for tab in tabs)}")
     return next((tab for tab in alike if tab.title == title), alike[0])
-
-
-def _named_in(rows: Iterator[Row], score: Score) -> int:
-    return _best_header(list(itertools.islice(rows, ROWS_SEARCHED)), score)[0]
 
 
 def _require_saved(rows: Iterable[Sequence[str]]) -> None:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-DAY = 86_400  # seconds
+HOUR, DAY = 3600, 86_400  # seconds
 LONGEST_TIME = 60  # characters, of a date and two times of day
 LONGEST_DATED_SPAN = 3600  # seconds; after a date, a longer one such as 9:00-05:00 is a time and its zone
 

@@ -124,14 +124,17 @@ def _notes(sheet: Sheet, values: Collection[int], clocks: Sequence[int], totals:
 
 
 def _bare_sum(sheet: Sheet, stub: int, arrivals: int, totals: Labels, decimal: str | None) -> Labels:
-    """The last row, if it alone has no label in the `stub` column and has the sum of the arrivals above it."""
+    """The last row, if it alone has no label or time in the `stub` column and has the sum of the arrivals above it."""
     rows, names = [index for index in range(len(sheet.rows)) if index not in totals], sheet.columns[stub]
-    if len(rows) < 3 or names[rows[-1]].strip() or not all(names[index].strip() for index in rows[:-1]):
+    if len(rows) < 3 or not all(names[index].strip() for index in rows[:-1]):
+        return {}
+    read, label = time_reader(sheet.headers[stub]), names[rows[-1]].strip()
+    if label and (re.search(r"\d", label) or not all(read(names[index]) for index in rows[:-1])):
         return {}
     cells = [sheet.columns[arrivals][index] for index in rows]
     notation = Notation.of([cells], sheet.delimiter, decimal)
     with contextlib.suppress(ValueError, OverflowError):  # the column's own reader will say what is wrong
         *parts, last = (float(found.number) if (found := notation.read(cell)) else 0 for cell in cells)
         if last > 0 and math.isclose(sum(parts), last, rel_tol=ROUNDED):
-            return {rows[-1]: ""}
+            return {rows[-1]: label}
     return {}

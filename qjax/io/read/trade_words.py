@@ -6,8 +6,8 @@ They are less sure than a parameter's own name, so they count only where the par
 import re
 from dataclasses import replace
 
-from qjax.io.read.headers import Field, Vocabulary
-from qjax.io.read.headings import LONGEST_HEADER, beginnings, heading, in_words, spaced
+from qjax.io.read.headers import Field, Vocabulary, named_beginnings
+from qjax.io.read.headings import LONGEST_HEADER, heading, in_words, spaced
 from qjax.io.read.numerals import find_clock
 from qjax.io.read.units import PER_INTERVAL, Unit, find_unit
 
@@ -17,7 +17,8 @@ _ARRIVAL = (
     "(?:arrival|call|contact|chat|email|interaction|ticket|customer|visitor|visit|order|transaction|request|job"
     "|patient|admission|attendance)"
 )
-_INCOMING = f"(?:(?:{_MEAN}|{_NUMBER}|incoming|inbound|offered|received|new|emergency|ed) )*"
+_ESTIMATED = "est|estimated|predicted|projected"
+_INCOMING = f"(?:(?:{_MEAN}|{_NUMBER}|incoming|inbound|offered|received|new|emergency|ed|{_ESTIMATED}) )*"
 _SERVER = (
     "(?:server|agent|advisor|operator|teller|cashier|clerk|counter|bed|doctor|nurse|worker|technician|channel|trunk)"
 )
@@ -62,8 +63,8 @@ class TradeWords:
         first, _, others = header.partition(" ")
         if first.lower() in ("hourly", "daily", "weekly") and others:
             header = f"{others} ({first})"
-        for name, rest in beginnings(header):
-            if not re.search("[/%]", name) and (named := self._named(name)) and (field := self.stated(named, rest)):
+        for named, rest in named_beginnings(header, self._named):
+            if field := self.stated(named, rest):
                 return field
         rate = self._vocabulary.named("arrival rate")
         return self.stated(rate, header) if rate and header.lower() in ("rps", "qps", "tps") else None
@@ -109,6 +110,11 @@ class TradeWords:
         return self._vocabulary.fields.get(name) or self._vocabulary.named(name)
 
 
+def what_arrives(header: str) -> list[str]:
+    return re.findall(rf"\b({_ARRIVAL})s?\b", heading(header).words)
+
+
 def is_last_resort(header: str) -> bool:
-    """Talk is only a part of the handling, and `Calls Inbound` may be a part of those offered."""
-    return heading(header).has(f"talk|(?:{_ARRIVAL}s|volume|demand|offered)(?: \\w+)* (?:inbound|incoming|total)")
+    """Talk is a part of the handling, `Calls Inbound` may be a part of those offered, and an estimate is rough."""
+    part = f"(?:{_ARRIVAL}s|volume|demand|offered)(?: \\w+)* (?:inbound|incoming|total)"
+    return heading(header).has(f"talk|{part}|{_ESTIMATED}")

@@ -67,9 +67,8 @@ class Workbook:
             main = dict(self._links("").values()).get("officeDocument", "xl/workbook.xml")
             links = self._links(main)
             self._read_settings(main, links)
-            parts = {kind: part for kind, part in _USUAL_PARTS.items() if part in self._zip.names} | dict(
-                links.values()
-            )
+            parts = {kind: part for kind, part in _USUAL_PARTS.items() if part in self._zip.names}
+            parts.update(links.values())
             self._strings = self._read_strings(parts["sharedStrings"]) if "sharedStrings" in parts else []
             self._formats = (self._read_formats(parts["styles"]) if "styles" in parts else []) or ["General"]
 

@@ -78,6 +78,12 @@ def calls(header, row):
         calls("Received,Handle time|,mm:ss", "{t},1:40"),
         calls("Received,Agent,Handle time|,,min", "{t},Max,5/3") + "|Total,,20|,Average,1.67|Printed on 8 October",
         calls("Timestamp (UTC),Length of stay (ms)", "{t},100000"),
+        calls("Start,End,Duration", "{t},{end},5/3"),
+        calls("Start,End,Duration", "{t},{end},100000"),
+        calls("Timestamp,Talk time,Hold time,Wrap-up time", "{t},60,10,30"),
+        calls("Timestamp,Talk (min),Hold (min),ACW (min)", "{t},1,1/6,0.5"),
+        calls("calldate,duration,billsec", "{t},130,100"),
+        calls("metric_name,timestamp,duration (s)", "http_req_duration,{t},100|iteration_duration,{t},170"),
     ],
     ids=lambda text: "",
 )
@@ -99,6 +105,18 @@ def test_the_cells_decide_between_columns(tmp_path, caplog, text):
 def test_a_time_of_day_keeps_its_date_when_either_is_named(tmp_path, header, columns):
     log = read(tmp_path, f"{header},took_s|2025-10-03,09:00:00,5|2025-10-06,09:00:30,5", columns=columns)
     assert log.arrivals.tolist() == [0, 3 * 86_400 + 30]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("date", ["", "2025-10-07 "])
+def test_a_clock_of_twelve_hours_runs_on_past_noon(tmp_path, date, order):
+    spans = [("11:30", "11:50"), ("12:10", "12:30"), ("12:50", "1:10"), ("1:30", "1:50"), ("2:10", "2:30")]
+    log = read(tmp_path, "start,end|" + "|".join(f"{date}{a},{date}{b}" for a, b in spans[::order]))
+    assert (log.arrivals.tolist(), log.durations.tolist()) == ([0, 2400, 4800, 7200, 9600], [1200] * 5)
+
+
+def test_a_morning_that_starts_at_one_keeps_its_hours(tmp_path):
+    assert read(tmp_path, "time,took (s)|1:30,9|12:10,9|12:30,9").arrivals.tolist() == [0, 38_400, 39_600]
 
 
 def test_a_column_with_no_times_is_not_taken_for_stamps(tmp_path):
@@ -124,6 +142,10 @@ def test_a_stay_that_goes_on_does_not_hide_the_dates_of_the_others(tmp_path):
         (calls("Date,Uhrzeit,Talk (s)", "{t:%F},{t:%X},100"), 'only dates.*--column "Uhrzeit=arrival"'),
         (calls("Timestamp,Talk time", "{t},3.5"), r'--column "Talk time=duration \(min\)"'),
         (calls("Timestamp,Duration (s),After call work", "{t},100,{wait}"), "without 'After call work'"),
+        (calls("Timestamp,Duration", "{t},12"), r'--column "Duration=duration \(min\)"'),
+        (calls("Timestamp,Talk (s),Hold (s)", "{t},100,{wait}"), "without 'Hold"),
+        (calls("Timestamp,Duration (s),Count", "{t},100,{wait}"), "every row is read as one request"),
+        ("time,took (s)|" + "|".join(f"{(6 + k) % 12 + 1}:30,9" for k in range(13)), "add AM and PM"),
         ("ts,event,took|1,sent,1|1,done,2|2,sent,1|2,done,3", 'different metrics.*--where "event=VALUE"'),
         ("ts,message,took|1,starting,|2,served,1|3,idle,|4,served,2", "2 of the rows have no duration.*--where"),
         ("ts (s),took (ms)|1,1.250|2,940", "if it is 1250, add --decimal ,"),
