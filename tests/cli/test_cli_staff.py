@@ -48,7 +48,7 @@ def staff(capsys, tmp_path, monkeypatch):
         ("Time,Calls,Agents,AHT|8:00,90,1,200|8:30,90,2,200|9:00,90,3,200", [10, 10, 10]),
         ("Hour,Calls per week,Estimated calls,AHT|8,900,18,200|9,900,36,200|10,900,54,200", [1, 2, 3]),
         ("Time,Estimated calls,Calls,AHT|8:00,1,90,200|8:30,2,45,200", [10, 5]),
-        ("Time,Calls,AHT|8:00,90,200|8:30,45,200|Итого,135,200", [10, 5]),
+        ("Time,Calls,AHT|8:00,90,200|8:30,45,200|9:00,9,200|Итого,144,200", [10, 5, 1]),
     ],
     ids=lambda x: "",
 )

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from qjax.io.errors import doubt
 from qjax.io.read.cells import Column
 from qjax.io.read.headers import Field
 from qjax.io.read.headings import heading
-from qjax.io.read.log_times import Times
 from qjax.io.read.options import how_to_map
 from qjax.io.read.sheets import Sheet
 from qjax.io.read.units import SECONDS, Unit, find_unit
+
+if TYPE_CHECKING:  # it brings in pandas, which the command starts without
+    from qjax.io.read.log_times import Times
 
 SHORTEST_BARE_CALL = 10  # seconds; a mean time below it, with no unit, is more likely in minutes
 MOST_BUSY = 200  # servers; if a guess at the durations' unit needs more, it is likelier a thousand times too long
@@ -55,7 +58,7 @@ def doubt_seconds(column: Column, name: str, seconds: float, busy: float, taken:
         )
 
 
-def measured_unit(bare: Times, start: Times, end: Times) -> str | None:
+def measured_unit(bare: "Times", start: "Times", end: "Times") -> str | None:
     """The unit in which the lengths come to about the time from each row's start to its end."""
     spans = end.in_seconds - start.in_seconds
     known = np.isfinite(spans + bare.values)
@@ -65,7 +68,7 @@ def measured_unit(bare: Times, start: Times, end: Times) -> str | None:
     return next((unit for unit, seconds in SECONDS.items() if 2 / 3 < ratio / float(seconds) < 3 / 2), None)
 
 
-def likely_unit(bare: Times, columns: Iterable[Times], *, latency: bool) -> str | None:
+def likely_unit(bare: "Times", columns: Iterable["Times"], *, latency: bool) -> str | None:
     """The unit of lengths that state none, if the dates beside them suggest one and nothing speaks against it."""
     dates = next((times for times in columns if times.tick), None)
     if dates is None or dates.tick not in (1, 1e-3) or np.isnan(dates.values).all():

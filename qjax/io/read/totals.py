@@ -129,7 +129,8 @@ def _bare_sum(sheet: Sheet, stub: int, arrivals: int, totals: Labels, decimal: s
     if len(rows) < 3 or not all(names[index].strip() for index in rows[:-1]):
         return {}
     read, label = time_reader(sheet.headers[stub]), names[rows[-1]].strip()
-    if label and (re.search(r"\d", label) or not all(read(names[index]) for index in rows[:-1])):
+    # A label such as `lunch` may have the sum of two rows by chance.
+    if label and (len(rows) < 4 or re.search(r"\d", label) or not all(read(names[index]) for index in rows[:-1])):
         return {}
     cells = [sheet.columns[arrivals][index] for index in rows]
     notation = Notation.of([cells], sheet.delimiter, decimal)
