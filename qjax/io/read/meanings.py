@@ -12,9 +12,9 @@ from qjax.io.read.headers import Field, Vocabulary
 from qjax.io.read.headings import heading, plain_name
 from qjax.io.read.numerals import Unsaved
 from qjax.io.read.options import TableOptions, how_to_map
-from qjax.io.read.sheets import Sheet, listed
-from qjax.io.read.trade_words import TradeWords, is_last_resort
-from qjax.io.read.units import PER_INTERVAL, find_unit
+from qjax.io.read.sheets import Sheet, listed, with_rows
+from qjax.io.read.trade_words import TradeWords, is_last_resort, what_arrives
+from qjax.io.read.units import PER_INTERVAL, find_unit, seconds_in
 from qjax.io.read.workbooks import letters
 
 Fields = dict[int, Field]  # by the position of the column
@@ -30,11 +30,10 @@ class Meanings:
 
     def __init__(self, vocabulary: Vocabulary, options: TableOptions) -> None:
         self.vocabulary, self.trade, self.options = vocabulary, TradeWords(vocabulary), options
-        self._mapped = {plain_name(header) or header: header for header in options.columns}
 
     def score(self, text: str, loosely: bool) -> int:
         """How surely a cell is a header. The trade's words count only `loosely`."""
-        if (plain_name(text) or text) in self._mapped:
+        if self.options.name_of(text) is not None:
             return NAMED
         if not any(map(str.isalpha, text)):
             return 0
@@ -66,6 +65,7 @@ class Meanings:
     def chosen(self, sheet: Sheet, stated: Fields, implied: Fields, given: Collection[str]) -> Fields:
         """The stated columns, and the implied ones whose parameters have no other source."""
         fields, sources = dict(stated), {*given, *(field.path for field in stated.values())}
+        implied = {n: field for n, field in implied.items() if not _is_a_longer_total(sheet, n, implied)}
         surer = {field.path for n, field in implied.items() if not is_last_resort(sheet.headers[n])}
         for position, field in implied.items():
             if _has_source(field.path, sources) or (field.path in surer and is_last_resort(sheet.headers[position])):
@@ -108,15 +108,16 @@ class Meanings:
         cells = [(field, sheet.columns[n][0].strip()) for n, field in fields.items() if _is_numeric(field)]
         if any(re.match(r"(?!1/[a-z])[+-]?[.,]?\d", cell) for _, cell in cells):
             return False
-        if any(field.unit == PER_INTERVAL for field, _ in cells) and not any(map(plain_name, sheet.first_row())):
+        if any(field.unit == PER_INTERVAL for field, _ in cells) and not any(plain_name(x[0]) for x in sheet.columns):
             return True  # a rule of dashes, which would hide the column of times
         return any(
             find_unit(cell) or _LIKE_A_UNIT.fullmatch(cell) or (plain_name(cell) and self.trade.stated(field, cell))
             for field, cell in cells
         )
 
-    def with_units_row(self, sheet: Sheet, fields: Fields) -> Fields:
-        """The fields in the units that the first row gives them."""
+    def under_units(self, path: Path, sheet: Sheet, fields: Fields) -> tuple[Sheet, Fields]:
+        """The sheet less its first row, and the fields in the units that this gives them."""
+        tell(f"{path}: row {sheet.rows[0]} is taken as a row of units.")
         united = dict(fields)
         for position, field in fields.items():
             cell, place = sheet.columns[position][0].strip(), sheet.place(position, 0)
@@ -129,7 +130,7 @@ class Meanings:
                 raise ValueError(f"{place}: it is {found.unit} here, and {field.unit} in the header; remove one")
             else:
                 united[position] = found
-        return united
+        return with_rows(sheet.without({0})), united
 
     def _mapped_in(self, sheet: Sheet) -> dict[int, Field | None]:
         mapped = {}
@@ -181,6 +182,17 @@ def tell_unused(path: Path, sheet: Sheet, implied: Mapping[int, Field], fields: 
                 why = f"since column {letters(sources[field.path])} gives that"
             advice = why.format(f"columns={{{header!r}: {name_for(field)!r}}}")
             tell(f"{sheet.column_in(path, position)}: carried through and not read as {field.path}, {advice}.")
+
+
+def _is_a_longer_total(sheet: Sheet, position: int, implied: Fields) -> bool:
+    """One number in every row, under a header such as `Calls per week`, beside a count of calls that varies."""
+    unit, cells = implied[position].unit, sheet.columns[position]
+    if not unit or unit.dimension != "rate" or unit == PER_INTERVAL or seconds_in(unit.name) < seconds_in("day"):
+        return False
+    alike = (n for n in implied if what_arrives(sheet.headers[n]) == what_arrives(sheet.headers[position]))
+    return len(set(cells)) == 1 and any(
+        implied[n].unit == PER_INTERVAL and len(set(sheet.columns[n])) > 2 for n in alike
+    )
 
 
 def _is_of_a_time(header: str) -> bool:

@@ -3,7 +3,6 @@
 import collections
 import datetime
 import os
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,16 +17,16 @@ from qjax.core.model import Model
 from qjax.core.names import ArgumentError
 from qjax.io.errors import at, holding_notes, tell
 from qjax.io.files import local_path
+from qjax.io.read.bare_times import require_units
 from qjax.io.read.cells import Column, carried
 from qjax.io.read.crosstab import COUNTS, is_crosstab, stacked
 from qjax.io.read.doubts import doubt_forecast
 from qjax.io.read.header_search import find_sheet
 from qjax.io.read.headers import Vocabulary
-from qjax.io.read.headings import heading
 from qjax.io.read.meanings import Fields, Meanings, tell_unused
 from qjax.io.read.numerals import Notation
 from qjax.io.read.options import TableOptions, how_to_give
-from qjax.io.read.sheets import Sheet, listed, read_file, rows_where, with_rows
+from qjax.io.read.sheets import Sheet, listed, read_file, rows_where
 from qjax.io.read.timetable import (
     NotATimeError,
     OutOfOrderError,
@@ -143,8 +142,7 @@ class UsersTable:
         if refusal := meanings.near_miss(sheet, fields, self.implied, self._sought):
             raise ValueError(refusal)
         if meanings.has_units_row(sheet, fields):
-            tell(f"{self.path}: row {sheet.rows[0]} is taken as a row of units.")
-            fields, sheet = meanings.with_units_row(sheet, fields), with_rows(sheet.without({0}))
+            sheet, fields = meanings.under_units(self.path, sheet, fields)
         tell_unused(self.path, sheet, self.implied, fields, remedy)
         return replace(self, sheet=self._without_totals(sheet, fields))._points(fields)
 
@@ -184,7 +182,7 @@ class UsersTable:
         sheet.require_saved(fields)
         timing, fields = self._with_interval(fields)
         if self.options.unit_is_assumed:
-            _require_units(sheet, fields)
+            require_units(sheet, fields)
         numeric = [sheet.columns[n] for n, field in fields.items() if isinstance(field.kind, Interval | Count)]
         notation = Notation.of(numeric, sheet.delimiter, self.options.decimal)
         columns: dict[str, NDArray[np.generic]] = {}
@@ -200,8 +198,8 @@ class UsersTable:
                     column.remarks["part"] = f"it is added to column {letters(first.position)}"
                 for index, fault in column.faults.items():
                     faults[index].append(fault)
-                if remarks := _how_read(header, column):
-                    tell(f"{sheet.column_in(self.path, position)}: {'; '.join(remarks)}.")
+                if remarks := _how_read(column):
+                    tell(f"{column}: {'; '.join(remarks)}.")
                 else:
                     plain.append(header)
             elif header or "".join(cells).strip():
@@ -280,26 +278,6 @@ class UsersTable:
         return reasons
 
 
-def _require_units(sheet: Sheet, fields: Fields) -> None:
-    """Seconds are the custom for a bare time, but not for a stay, a rate or an AHT of 3.5, beside the trade's units."""
-    of_calls = {n for n in fields if heading(sheet.headers[n]).is_of_handling}
-    if not (of_calls or any(field.unit or field.clock for field in fields.values())):
-        return
-    if any(field.unit and field.dimension == "rate" and field.unit.name != "second" for field in fields.values()):
-        of_calls |= {n for n, field in fields.items() if field.reciprocal}
-    for position, field in fields.items():
-        cells = sheet.columns[position]
-        if field.unit or field.clock or not all(re.fullmatch(r"[\d\s.,]*", cell) for cell in cells):
-            continue
-        longest = max(float(re.split("[.,]", "".join(cell.split()))[0] or 0) for cell in cells)
-        likelier = heading(sheet.headers[position]).likelier_than_seconds(longest, position in of_calls)
-        if example := "per hour" if field.dimension == "rate" else likelier:
-            raise ValueError(
-                f"{sheet.place(position)}: it states no unit; end the header with its own, such as ({example}). "
-                "Or add --time-unit, if every number that states none is in one unit"
-            )
-
-
 def _set_in(model: Model | type[Model]) -> set[str]:
     """The parameters to which a queue gives a value of its own."""
     if not isinstance(model, Model):
@@ -308,11 +286,11 @@ def _set_in(model: Model | type[Model]) -> set[str]:
     return {name for name, default in defaults.items() if not np.array_equal(getattr(model, name), default)}
 
 
-def _how_read(header: str, column: Column) -> list[str]:
+def _how_read(column: Column) -> list[str]:
     field, time_unit, remarks = column.gives, column.time_unit, []
     if field.reciprocal:
         remarks.append(f"read as a mean time, so {field.path} is 1 over it")
-    elif not all(word in header.lower() for word in field.path.replace(".", "_").split("_")):
+    elif not all(word in column.header.lower() for word in field.path.replace(".", "_").split("_")):
         remarks.append(f"read as {field.path}")
     if field.unit and field.unit.dimension == "share":
         remarks.append("read as percentages")
