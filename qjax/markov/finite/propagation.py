@@ -20,8 +20,9 @@ from numpy.typing import NDArray
 from qjax.backend import dual
 from qjax.backend.arrays import at_least_zero, contiguous, scattered, xp
 from qjax.backend.engines import Engine, by_engine, paced
+from qjax.backend.platforms import on_cpu
 from qjax.backend.shapes import Floats, Series
-from qjax.backend.tiles import distinct, in_groups, on_cpu
+from qjax.backend.tiles import distinct, in_groups
 from qjax.markov.finite.graph import Graph
 from qjax.markov.finite.pade_steps import PadeSteps, Run, backwards
 from qjax.markov.finite.resolvent import solve_cost
