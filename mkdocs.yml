@@ -40,23 +40,28 @@ markdown_extensions:
 
 nav:
   - Overview: index.md
-  - tutorial.md
-  - Guides:
+  - Start:
+      - installation.md
+      - tutorial.md
+      - find-your-queue.md
+      - why-nan.md
+  - Write a model:
+      - your-own-queue.md
+      - systems.md
+      - general-times.md
+  - Analyse:
+      - waiting-times.md
+      - transients.md
+      - simulation.md
       - sweeps.md
       - large-sweeps.md
-      - tuning.md
-      - equilibria.md
+      - plots.md
+  - Decide:
+      - optimization.md
       - control.md
-      - your-own-queue.md
-      - general-times.md
-      - waiting-times.md
-      - in-time.md
+      - equilibria.md
       - staffing.md
-      - real-traffic.md
-      - simulation.md
-      - tables.md
-      - figures.md
-      - command-line.md
+      - fitting.md
   - Models:
       - models/multi-server.md
       - models/general-service.md
@@ -79,10 +84,12 @@ nav:
       - notebooks/8-decisions.md
   - Reference:
       - interface.md
-      - reference/qjax.md
-      - reference/qjax.models.md
-      - reference/qjax.plot.md
+      - reference.md
+      - command-line.md
+      - tables.md
+      - limits.md
   - Inside:
       - performance.md
       - solvers.md
       - architecture.md
+      - store-format.md

@@ -9,15 +9,15 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-from common import describe_machine, readable
+from common import describe_machine, readable, sized
 from scipy.integrate import odeint
 
 import qjax
 
-INTERVALS, LENGTH = 96, 15.0  # minutes
+INTERVALS, LENGTH = sized(96, 8), 15.0  # minutes
 SERVICE_RATE, IMPATIENCE_RATE = 1 / 3, 1 / 4
-AIM = 1e-10
-REPEATS = 5
+TOL = 1e-10
+REPEATS = sized(5, 1)
 
 starts = LENGTH * np.arange(INTERVALS)
 wave = np.sin(np.pi * (np.arange(INTERVALS) + 0.5) / INTERVALS) ** 2
@@ -28,7 +28,7 @@ arrival_rates, servers = load * SERVICE_RATE, np.ceil(load + 0.5 * np.sqrt(load)
 def by_qjax() -> np.ndarray:
     queue = qjax.models.MultiServer(1, SERVICE_RATE, 1, impatience_rate=IMPATIENCE_RATE)
     schedule = {"arrival_rate": qjax.Steps(starts, arrival_rates), "servers": qjax.Steps(starts, servers)}
-    return np.asarray(queue.transient(starts + LENGTH, schedule=schedule, tol=AIM).mean_in_system)
+    return np.asarray(queue.transient(starts + LENGTH, schedule=schedule, tol=TOL).mean_in_system)
 
 
 def rates(size: int, interval: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -93,7 +93,10 @@ def main() -> None:
 
     ours, size = quickest(by_qjax, REPEATS), 301
     print(f"qjax: {readable(ours)} (the first call {readable(first)}), error {error(by_qjax()):.1e}")
-    for name, aim in ("meeting the same aim", AIM), ("with the same error, or its least", max(error(by_qjax()), 1e-13)):
+    for name, aim in (
+        ("at the same tolerance", TOL),
+        ("with the same error, or its least", max(error(by_qjax()), 1e-13)),
+    ):
         for tol in 10.0 ** -np.arange(9, 14.1, 0.5):
             if (reached := error(by_lsoda(size, max(10 * tol, 1e-13), tol))) <= aim:
                 break

@@ -10,12 +10,10 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import describe_machine, readable, seconds
+from common import best_of, describe_machine, readable, sized
 
-HALF_HOURS = 365 * 48
-MOST_RATIO = 5
-REPEATS = 2  # the least time is kept
-PEAKS = 300, 30_000, 3_000_000  # calls in the busiest half hour
+HALF_HOURS = sized(365, 2) * 48
+PEAKS = sized([300, 30_000, 3_000_000], [300])  # calls in the busiest half hour
 PATIENCE = {"Erlang C": [], "Erlang A": ["mean_patience=2min"]}
 
 
@@ -31,13 +29,13 @@ def write_year(path: Path, peak: float) -> None:
 
 def process_seconds(*arguments: str) -> float:
     command = [sys.executable, *arguments]
-    return min(seconds(lambda: subprocess.run(command, check=True, capture_output=True)) for _ in range(REPEATS))
+    return best_of(lambda: subprocess.run(command, check=True, capture_output=True))
 
 
 def main() -> None:
     print(describe_machine("pandas", "xarray"))
     baseline = process_seconds("-c", "import jax")
-    print(f"import jax: {readable(baseline)}; the aim is at most {MOST_RATIO} times that")
+    print(f"import jax: {readable(baseline)}")
     with tempfile.TemporaryDirectory() as folder:
         year, plan = Path(folder, "year.csv"), Path(folder, "plan.csv")
         for peak in PEAKS:

@@ -9,12 +9,10 @@ when the terms are below rounding.
 import argparse
 import math
 import statistics
-import subprocess
-import sys
 from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
-from common import describe_machine, in_new_process, peak_mib, readable, seconds
+from common import describe_machine, import_jax, in_new_process, peak_mib, readable, seconds, sized
 
 import qjax
 
@@ -139,14 +137,13 @@ def grown(capacity: int, rate: float, service: float) -> tuple[float, float, flo
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--points", type=int, default=20_000)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--points", type=int, default=sized(20_000, 20))
+    parser.add_argument("--rounds", type=int, default=sized(5, 1))
     args = parser.parse_args()
     print(describe_machine("line-solver"))
 
     first = statistics.median(in_new_process(first_answer) for _ in range(args.rounds))
-    command = [sys.executable, "-c", "import jax"]
-    start = statistics.median(seconds(lambda: subprocess.run(command, check=True)) for _ in range(args.rounds))
+    start = statistics.median(import_jax() for _ in range(args.rounds))
     print(f"the first answer of Vacations: {readable(first)}, {first / start:.2f} of `import jax`")
 
     fixed, sizes = qjax.Deterministic(1), (args.points, args.rounds)

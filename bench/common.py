@@ -1,22 +1,39 @@
-"""What the benchmarks share: timing, and a description of the machine."""
+"""What the benchmarks share: timing, sizes, and a description of the machine."""
 
 import importlib.metadata
 import multiprocessing
 import os
 import platform
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def sized(full: T, tiny: T) -> T:
+    """With the variable BENCH_TINY set, as in the tests, a benchmark only shows that it runs."""
+    return tiny if os.environ.get("BENCH_TINY") else full
 
 
 def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
+
+
+def best_of(work: Callable[[], object], times: int = sized(3, 1)) -> float:
+    return min(seconds(work) for _ in range(times))
+
+
+def import_jax() -> float:
+    """The seconds of a whole process that does nothing else."""
+    return seconds(lambda: subprocess.run([sys.executable, "-c", "import jax"], check=True))
 
 
 def peak_mib() -> float:

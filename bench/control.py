@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 import xarray
-from common import describe_machine, in_new_process, readable
+from common import describe_machine, in_new_process, readable, sized
 
 import qjax
 from qjax import Move, control
@@ -139,11 +139,13 @@ def timed(solve: Callable[[int], float], package: str, room: int, clock: Callabl
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--room", type=int, default=99, help="of each line")
+    parser.add_argument("--room", type=int, default=sized(99, 9), help="of each line")
     parser.add_argument("--cpu", action="store_true", help="count processor time, as on a busy machine")
     options = parser.parse_args()
     clock = time.process_time if options.cpu else time.perf_counter
-    settings = [(algorithm, parallel) for algorithm in ("mpi", "pi", "vi") for parallel in (False, True)]
+    settings = [(algorithm, parallel) for algorithm in ("mpi", "pi", "vi") for parallel in (False, True)][
+        : sized(None, 1)
+    ]
     rivals = {
         "SciPy": ("scipy", [by_scipy]),
         "mdpsolver": ("mdpsolver", [functools.partial(by_mdpsolver, algorithm=x, parallel=y) for x, y in settings]),

@@ -12,12 +12,12 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.optimize
-from common import describe_machine, readable, seconds
+from common import describe_machine, readable, seconds, sized
 from most_queue.theory.matrix.qbd import QBDSolver
 
 import qjax
 
-PEER_POINTS = 200
+PEER_POINTS = sized(200, 2)
 ARRIVAL_RATE, THRESHOLD = 4.0, 4
 
 
@@ -65,8 +65,8 @@ def scipy_equilibrium(μ: float, reward: float) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--side", type=int, default=100)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--side", type=int, default=sized(100, 2))
+    parser.add_argument("--rounds", type=int, default=sized(3, 1))
     args = parser.parse_args()
 
     queue = Threshold(ARRIVAL_RATE, 1, THRESHOLD, 0.5)

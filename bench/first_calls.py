@@ -1,6 +1,6 @@
 """The time to a first answer. Every figure is from a new process, with no compile cache and imports not timed.
 
-    python bench/first_calls.py [hour] [solve] [sizes] [--picture docs/first.png]
+    python bench/first_calls.py [hour] [solve] [sizes]
 
 hour:  the first calls that a researcher makes, against a SciPy script that knows a depth that is enough
 solve: the first solve of a chain, against a whole `python -c "import jax"`
@@ -10,23 +10,21 @@ sizes: a sweep of 1 to a million points under "auto", against each engine forced
 import argparse
 import importlib
 import statistics
-import subprocess
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import problems
-from common import describe_machine, in_new_process, readable, seconds
+from common import describe_machine, import_jax, in_new_process, readable, seconds, sized
 from problems import Crew, Crowded, Dormant
 from scipy import optimize, sparse
 
 import qjax
 from qjax.models import RetrialVacation
 
-ROUNDS = 3
-SIZES = [10**k for k in range(7)]
+ROUNDS = sized(3, 1)
+SIZES = sized([1, 10**2, 10**4, 10**6], [1])
 PEER_MOST = 10**4  # points; the loop's time is in proportion from there on
 
 
@@ -46,10 +44,10 @@ STUDIES = {
     "5 phases and a finite room": Study(Crowded(1, 2, 0.5, 1, 0.01, 50), 60, "repair_rate", "capacity", range(41, 51)),
 }
 FIRST_SOLVES = {
-    "3 phases, unbounded": (Dormant(4, 5, 1, 0.2, 3), 0.1),
-    "5 phases, 2,000 levels": (Crowded(1, 2, 0.5, 1, 0.01, 1999), 1),
-    "20 phases, 500 levels": (Crew(10, 1, 0.05, 2, 19, 499), 1),
-    "100 phases, 100 levels": (Crew(50, 1, 0.01, 2, 99, 99), 1),
+    "3 phases, unbounded": Dormant(4, 5, 1, 0.2, 3),
+    "5 phases, 2,000 levels": Crowded(1, 2, 0.5, 1, 0.01, 1999),
+    "20 phases, 500 levels": Crew(10, 1, 0.05, 2, 19, 499),
+    "100 phases, 100 levels": Crew(50, 1, 0.01, 2, 99, 99),
 }
 
 
@@ -124,11 +122,11 @@ def one_hour(name: str) -> tuple[float, float]:
     return ours, theirs
 
 
-def hour(_: argparse.Namespace) -> None:
-    print("| twelve first calls on | qjax | the script | ratio | target |\n" + "| --- " * 5 + "|")
-    for name in STUDIES:
+def hour() -> None:
+    print("| twelve first calls on | qjax | the script | ratio |\n" + "| --- " * 4 + "|")
+    for name in list(STUDIES)[: sized(None, 1)]:
         ours, theirs = np.array([in_new_process(one_hour, name) for _ in range(ROUNDS)]).T
-        print(f"| {name} | {medians(ours, theirs)} | at most 2× |", flush=True)
+        print(f"| {name} | {medians(ours, theirs)} |", flush=True)
 
 
 def medians(ours: np.ndarray, theirs: np.ndarray) -> str:
@@ -137,20 +135,16 @@ def medians(ours: np.ndarray, theirs: np.ndarray) -> str:
 
 def one_solve(name: str) -> float:
     solutions = []
-    time = seconds(lambda: solutions.append(FIRST_SOLVES[name][0].solve()))
+    time = seconds(lambda: solutions.append(FIRST_SOLVES[name].solve()))
     assert solutions[0].status == qjax.Status.OK
     return time
 
 
-def import_jax() -> float:
-    return seconds(lambda: subprocess.run([sys.executable, "-c", "import jax"], check=True))
-
-
-def solve(_: argparse.Namespace) -> None:
-    print("| the first solve of | qjax | import jax | ratio | target |\n" + "| --- " * 5 + "|")
-    for name, (_, target) in FIRST_SOLVES.items():
+def solve() -> None:
+    print("| the first solve of | qjax | import jax | ratio |\n" + "| --- " * 4 + "|")
+    for name in FIRST_SOLVES:
         ours, theirs = np.array([(in_new_process(one_solve, name), import_jax()) for _ in range(ROUNDS)]).T
-        print(f"| {name} | {medians(ours, theirs)} | at most {target}× |", flush=True)
+        print(f"| {name} | {medians(ours, theirs)} |", flush=True)
 
 
 def one_sweep(model: str, size: int, engine: str) -> float:
@@ -179,7 +173,7 @@ def sweep_times(model: str) -> dict[str, list[float]]:
     return times
 
 
-def sizes(args: argparse.Namespace) -> None:
+def sizes() -> None:
     print("| points | " + " | ".join(f"{size:,}" for size in SIZES) + " |\n" + "| --- " * (1 + len(SIZES)) + "|")
     found = {model: sweep_times(model) for model in ("RetrialVacation", "Dormant")}
     for model, times in found.items():
@@ -188,38 +182,20 @@ def sizes(args: argparse.Namespace) -> None:
         ratios = times["auto"] / np.fmin(times["direct"], times["compiled"])
         print("| auto over the quicker | " + " | ".join(f"{x:.2f}×" for x in ratios) + " |")
     peer = [statistics.median(in_new_process(one_peer_loop, n) for _ in range(ROUNDS)) for n in SIZES if n <= PEER_MOST]
-    print("| RetrialVacation, most-queue | " + " | ".join(map(readable, peer)) + " | | |")
-    if args.picture:
-        draw(found["RetrialVacation"], peer, args.picture)
+    print("| RetrialVacation, most-queue | " + " | ".join(map(readable, peer)) + " | |")
 
 
-def draw(times: dict[str, list[float]], peer: list[float], path: str) -> None:
-    from matplotlib.figure import Figure
-
-    axes = Figure(figsize=(7, 4), layout="constrained").subplots()
-    axes.plot(SIZES[: len(peer)], peer, "s-", color="#D55E00", label="most-queue in a loop")
-    axes.plot([PEER_MOST, SIZES[-1]], [peer[-1], peer[-1] * SIZES[-1] / PEER_MOST], ":", color="#D55E00")
-    axes.plot([], [], ":", color="#D55E00", label="the same, extrapolated")
-    axes.plot(SIZES, times["auto"], "o-", color="#0072B2", linewidth=2.5, label="qjax", zorder=3)
-    for engine, style in ("direct", "--"), ("compiled", "-."):
-        axes.plot(SIZES, times[engine], style, color="grey", label=f'qjax, engine="{engine}"')
-    axes.set(xscale="log", yscale="log", xlabel="points of RetrialVacation", ylabel="seconds, from a cold start")
-    axes.legend(frameon=False)
-    axes.figure.savefig(path, dpi=100)
-
-
-PARTS: dict[str, Callable[[argparse.Namespace], None]] = {"hour": hour, "solve": solve, "sizes": sizes}
+PARTS: dict[str, Callable[[], None]] = {"hour": hour, "solve": solve, "sizes": sizes}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of: {', '.join(PARTS)}; by default all")
-    parser.add_argument("--picture", help="where to save the plot of the sizes")
     args = parser.parse_args()
     print(describe_machine("scipy"))
     for part in args.parts or PARTS:
         print()
-        PARTS[part](args)
+        PARTS[part]()
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from common import describe_machine, in_new_process, peak_mib, seconds
+from common import describe_machine, in_new_process, peak_mib, seconds, sized
 
 from qjax.study.spec import Spec
 from qjax.study.spec_file import read_spec
@@ -69,8 +69,8 @@ def describe_devices() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--points", type=float, nargs="+", default=[1e6, 1e7, 1e8])
-    parser.add_argument("--modes", nargs="+", choices=WORKERS, default=list(WORKERS))
+    parser.add_argument("--points", type=float, nargs="+", default=sized([1e6, 1e7, 1e8], [1e6]))
+    parser.add_argument("--modes", nargs="+", choices=WORKERS, default=sized(list(WORKERS), ["memory", "dask-1"]))
     parser.add_argument("--folder", type=Path, help="where the stores go; by default the system's temporary folder")
     args = parser.parse_args()
 

@@ -4,19 +4,18 @@ python bench/lines.py
 """
 
 import statistics
-import subprocess
-import sys
 from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
-from common import describe_machine, in_new_process, peak_mib, readable, seconds
+from common import describe_machine, import_jax, in_new_process, peak_mib, readable, seconds, sized
 
 import qjax
 from qjax import Move
 from qjax.rules.system.variables import States
 
-ROUNDS = 3
+ROUNDS = sized(3, 1)
+ROOMS = {"unbounded": 0} | sized({"1,089 states": 32, "10,816 states": 103, "108,241 states": 328}, {})
 
 
 class Triage(qjax.System):
@@ -50,9 +49,8 @@ def first_p99(room: int) -> tuple[float, float]:
 
 def main() -> None:
     print(describe_machine())
-    command = [sys.executable, "-c", "import jax"]
-    start = statistics.median(seconds(lambda: subprocess.run(command, check=True)) for _ in range(ROUNDS))
-    for name, room in {"unbounded": 0, "1,089 states": 32, "10,816 states": 103, "108,241 states": 328}.items():
+    start = statistics.median(import_jax() for _ in range(ROUNDS))
+    for name, room in ROOMS.items():
         time, memory = sorted(in_new_process(first_p99, room) for _ in range(ROUNDS))[ROUNDS // 2]
         print(f"{name}: {readable(time)}, {time / start:.2f} of `import jax`; peak {memory:.0f} MiB")
 

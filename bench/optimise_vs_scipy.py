@@ -10,14 +10,14 @@ import statistics
 
 import numpy as np
 import scipy.optimize
-from common import describe_machine, readable, seconds
+from common import describe_machine, readable, seconds, sized
 from peers import IN_SERVICE, most_queue_mean
 from problems import retrial_blocks
 
 import qjax
 from qjax.models import RetrialVacation
 
-PEER_POINTS = 60
+PEER_POINTS = sized(60, 2)
 OVER = {"service_rate": (0.5, 20), "vacation_end_rate": (0.05, 10)}
 
 
@@ -37,8 +37,8 @@ def scipy_cost(λ: float, q: float) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--side", type=int, default=100)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--side", type=int, default=sized(100, 2))
+    parser.add_argument("--rounds", type=int, default=sized(3, 1))
     args = parser.parse_args()
 
     queue = RetrialVacation(1, 1, 0.5, 2, 0.8, 0.2, 0.4, 0.8)

@@ -3,11 +3,10 @@
 Each rival is first held against qjax. Run it with the `bench` dependency group: python bench/percentiles.py
 """
 
-import time
 from collections.abc import Callable
 
 import numpy as np
-from common import describe_machine, in_new_process, readable
+from common import best_of, describe_machine, in_new_process, readable, sized
 from scipy import optimize, sparse, stats
 from scipy.sparse.linalg import expm_multiply, spsolve
 
@@ -17,15 +16,6 @@ from qjax.models import ImpatientVacation, MultiServer
 CENTRE = MultiServer(arrival_rate=48, service_rate=1, servers=50, impatience_rate=0.5)
 SERVER = ImpatientVacation(4, 5, vacation_service_rate=2, vacation_end_rate=2, impatience_rate=0.5)
 LEFT_OUT = 1e-10  # of the probability, by the rivals' truncations: enough for six digits of a 99th percentile
-
-
-def best_of(work: Callable[[], object], times: int = 3) -> float:
-    def once() -> float:
-        start = time.perf_counter()
-        work()
-        return time.perf_counter() - start
-
-    return min(once() for _ in range(times))
 
 
 def by_line(queue: MultiServer, p: float) -> float:
@@ -104,15 +94,18 @@ def report(name: str, rival: Callable[[], float], right: float, ours: float) -> 
 
 def main() -> None:
     print(describe_machine("scipy", "line-solver"))
-    ours = per_point(CENTRE, "wait_p90", np.linspace(44, 52, 100_000))
+    ours = per_point(CENTRE, "wait_p90", np.linspace(44, 52, sized(100_000, 10)))
     print(f"Erlang A, 50 servers, 90th percentile of the wait: {readable(ours)} a point")
     report("LINE's qsys_erlanga with brentq", lambda: by_line(CENTRE, 0.9), CENTRE.wait().quantile(0.9), ours)
 
-    ours, right = per_point(SERVER, "sojourn_p99", np.linspace(3.6, 4.4, 20_000)), SERVER.sojourn().quantile(0.99)
+    ours, right = (
+        per_point(SERVER, "sojourn_p99", np.linspace(3.6, 4.4, sized(20_000, 10))),
+        SERVER.sojourn().quantile(0.99),
+    )
     print(f"ImpatientVacation, 99th percentile of the sojourn: {readable(ours)} a point")
     report("SciPy, expm_multiply with brentq", lambda: by_expm(SERVER, 0.99), right, ours)
     report("SciPy, uniformization by hand", lambda: by_uniformization(SERVER, 0.99), right, ours)
-    first = {who: min(in_new_process(first_call, who) for _ in range(2)) for who in ("qjax", "expm")}
+    first = {who: min(in_new_process(first_call, who) for _ in range(sized(2, 1))) for who in ("qjax", "expm")}
     print(f"  a first call: qjax {readable(first['qjax'])}, SciPy with expm_multiply {readable(first['expm'])}")
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import problems
-from common import describe_machine, in_new_process, peak_mib, readable, seconds
+from common import best_of, describe_machine, in_new_process, peak_mib, readable, seconds, sized
 
 import qjax
 from qjax.models import QBD, DeterministicBalking, ImpatientVacation, MultiServerRetrial, RetrialVacation
@@ -59,13 +59,13 @@ def measure(case: str, size: int) -> tuple[float, float, float]:
         if np.any(np.asarray(work().status)):
             raise SystemExit(f"{case}: a point has no answer")
 
-    return seconds(checked), min(seconds(checked) for _ in range(3)), peak_mib()
+    return seconds(checked), best_of(checked), peak_mib()
 
 
 def main() -> None:
     print(describe_machine(), end="\n\n")
     print("| ten times the | from | warm time | ratio | first call | peak MiB |\n" + "| --- " * 6 + "|")
-    for case, (size, _) in CASES.items():
+    for case, (size, _) in list(CASES.items())[: sized(None, 1)]:
         (cold, warm, peak), (colder, warmer, higher) = (in_new_process(measure, case, n) for n in (size, 10 * size))
         times = f"{readable(warm)} to {readable(warmer)} | {warmer / warm:.1f}× | {cold:.1f} to {colder:.1f} s"
         print(f"| {case} | {size:,} | {times} | {peak:,.0f} to {higher:,.0f} |", flush=True)

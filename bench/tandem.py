@@ -18,13 +18,13 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from common import describe_machine, in_new_process, peak_mib, readable
+from common import describe_machine, in_new_process, peak_mib, readable, sized
 
 import qjax
 from qjax import Move
 from qjax.rules.system.variables import States
 
-ROOM = 255
+ROOM = sized(255, 15)
 RATES = {"arrival_rate": 1.7, "slow_rate": 0.2, "quick_rate": 1.8, "rework_rate": 2.0, "second_rate": 1.9}
 ARRIVAL_RATES = np.linspace(1.0, 2.4, 20)
 STORM_SECONDS = 30
@@ -150,13 +150,15 @@ def main() -> None:
     difference = (by_scipy(point | {"second_rate": point["second_rate"] + 1e-6}) - by_scipy(point)) / 1e-6
     theirs = (clock() - start) / 2 * len(ARRIVAL_RATES) * (1 + len(RATES))
     print(
-        f"\n| {len(ARRIVAL_RATES)} points with {len(RATES)} slopes | time | ratio | one slope |\n" + "| --- " * 4 + "|"
+        f"\n| {len(ARRIVAL_RATES)} points with {len(RATES)} derivatives | time | ratio | one of them |\n"
+        + "| --- " * 4
+        + "|"
     )
     print(f"| qjax | {readable(seconds)} | 1.0 | {slope:.7g} |")
     print(f"| spsolve and differences, scaled up | {readable(theirs)} | {theirs / seconds:.1f} | {difference:.7g} |")
 
     print("\n| states | first solve | MiB |\n" + "| --- " * 3 + "|")
-    for room in [80, ROOM, *[808] * options.million]:
+    for room in [round(ROOM / 10**0.5), ROOM, *[round(ROOM * 10**0.5)] * options.million]:
         seconds, memory, _ = ours if room == ROOM else in_new_process(timed, by_qjax, room, clock)
         print(f"| {(2 * room + 1) * (room + 1):,} | {readable(seconds)} | {memory:,.0f} |")
 

@@ -7,19 +7,20 @@ It needs most-queue and line-solver. Each row is the time for a point, once warm
 
 import subprocess
 import sys
-from collections.abc import Callable
 
 import numpy as np
-from common import describe_machine, readable, seconds
+from common import best_of, describe_machine, readable, sized
 
 D0 = np.array([[-3, 0.5, 0.2], [0.1, -1, 0.2], [0.3, 0.1, -6]])
 D1 = np.array([[2, 0.2, 0.1], [0.1, 0.5, 0.1], [0.3, 0.3, 5]])
 INITIAL, GENERATOR = np.array([0.5, 0.3, 0.2]), np.array([[-2, 0.5, 0.3], [0.2, -1, 0.3], [0.1, 0.2, -0.6]])
 MEAN_SERVICE = float(np.linalg.solve(-GENERATOR, np.ones(3)) @ INITIAL)
-ROUNDS = 3
 
-# What is asked, the servers, how many points each side solves, and the ratio that is aimed at.
-CONTESTS = [("mean wait", 2, 2000, 50, 10), ("mean wait", 16, 3, 3, 2), ("p99 sojourn", 1, 2000, 100, 10)]
+# What is asked, the servers, and how many points each side solves.
+CONTESTS = sized(
+    [("mean wait", 2, 2000, 50), ("mean wait", 16, 3, 3), ("p99 sojourn", 1, 2000, 100)],
+    [("mean wait", 2, 2, 2), ("p99 sojourn", 1, 2, 2)],
+)
 
 FIRST_CALL = """
 import sys, time
@@ -71,11 +72,7 @@ def by_butools(speed: float, _: int) -> float:
     return t
 
 
-def best_of(work: Callable[[], object]) -> float:
-    return min(seconds(work) for _ in range(ROUNDS))
-
-
-def contest(question: str, servers: int, points: int, their_points: int, target: int) -> None:
+def contest(question: str, servers: int, points: int, their_points: int) -> None:
     import qjax
 
     peer, name = (by_most_queue, "most-queue") if question == "mean wait" else (by_butools, "BuTools")
@@ -92,15 +89,15 @@ def contest(question: str, servers: int, points: int, their_points: int, target:
     imported, first = map(float, printed.split())
     print(
         f"| {question}, c = {servers} | {readable(our_time)} | {name}, {readable(their_time)} "
-        f"| {their_time / our_time:.1f}× | {target}× | {readable(first)} | {first / imported:.2f} |"
+        f"| {their_time / our_time:.1f}× | {readable(first)} | {first / imported:.2f} |"
     )
 
 
 if __name__ == "__main__":
     print(describe_machine("most-queue", "line-solver"))
     print(
-        "| MAP(3)/PH(3)/c | qjax | peer | ratio | target | first call | over `import jax` |",
-        "| --- " * 7 + "|",
+        "| MAP(3)/PH(3)/c | qjax | peer | ratio | first call | over `import jax` |",
+        "| --- " * 6 + "|",
         sep="\n",
     )
     for row in CONTESTS:

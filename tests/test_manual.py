@@ -1,17 +1,24 @@
 """Every example in the README, the manual and the notebooks runs, and every link leads somewhere."""
 
+import contextlib
 import re
+import shlex
+import subprocess
 
 import nbformat
 import pytest
+from distributed.cli import dask_scheduler, dask_worker
+from examples import PAGES, ROOT, Reader, blocks, run_qjax
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
-from manual_reader import ROOT, blocks, follow
+from loopback import local_client
 from nbclient import NotebookClient
 
 import qjax
+from qjax.cli.arguments import parse
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+SCHEDULER = "tcp://127.0.0.1:8786"  # in the manual; a cluster on a free port takes its place
+RUN_BY_CI = ("python3 -m venv", "pip install", "pytest")
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
@@ -24,13 +31,46 @@ def figures(notebook):
     return [sum("image/png" in output.get("data", {}) for output in cell.outputs) for cell in code_cells(notebook)]
 
 
+def parses(line):
+    """Checks the arguments of a server, a benchmark or a line of a job. False if it is none of those."""
+    if found := re.search(r"\bdask (scheduler|worker) ([^&]*)", line):
+        command = {"scheduler": dask_scheduler, "worker": dask_worker}[found[1]].main
+        command.make_context(found[1], shlex.split(found[2]))
+    elif found := re.search(r"\bpython (bench/\S+)(.*)", line):
+        script = (ROOT / found[1]).read_text(encoding="utf-8")
+        assert all(f'"{flag}"' in script for flag in re.findall(r"--[\w-]+", found[2])), line
+    elif found := re.match(r"qjax (.*)", line):
+        assert parse(shlex.split(found[1]))
+    return bool(found)
+
+
+def check_without_running(text):
+    if "#SBATCH" in text:
+        subprocess.run(["bash", "-n"], input=text, text=True, check=True)
+        assert sum(map(parses, text.replace("$SLURM_CPUS_PER_TASK", "2").splitlines()))
+    elif text.startswith("qjax"):  # a synopsis
+        usage = run_qjax([text.split()[1], "--help"])[1]
+        assert set(re.findall(r"--[\w-]+", text)) <= set(re.findall(r"--[\w-]+", usage)), text
+    else:
+        assert text.startswith(RUN_BY_CI) or parses(text), f"nothing checks {text}"
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("path", [path for path in PAGES if blocks(path)], ids=lambda path: path.name)
-def test_the_examples_run(path, tmp_path, monkeypatch):
+@pytest.mark.parametrize("path", [x for x in PAGES if blocks(x.read_text(encoding="utf-8"))], ids=lambda x: x.name)
+def test_the_examples_print_and_draw_what_is_shown(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    assert 2 * len(blocks(path)) == len(re.findall(r"^ *(?:```|~~~)", path.read_text(encoding="utf-8"), re.MULTILINE))
-    follow(path)
+    page, reader = path.read_text(encoding="utf-8"), Reader(check_without_running)
+    assert 2 * len(blocks(page)) == len(re.findall(r"^ *(?:```|~~~)", page, re.MULTILINE))
+    with local_client(1, 1) if SCHEDULER in page else contextlib.nullcontext() as cluster:
+        reader.follow(page.replace(SCHEDULER, cluster.scheduler.address) if cluster else page)
+    assert not reader.stale, "".join(reader.stale.values())
+    assert list(reader.figures) == re.findall(r"!\[.*\]\((\S+)\)", page)
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"`(qjax[\w.]+)`", (ROOT / "docs/reference.md").read_text("utf-8").partition("\n## ")[2])
+    public = {f"{module.__name__}.{name}" for module in (qjax, qjax.models, qjax.plot) for name in module.__all__}
+    assert sorted(listed) == sorted(public - {"qjax.__version__", "qjax.models", "qjax.plot"})
 
 
 @pytest.mark.slow

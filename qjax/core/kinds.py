@@ -253,10 +253,14 @@ POSITIVE = Interval(0, low_allowed=False)
 ANY_REAL = Interval(-math.inf, low_allowed=False)
 
 Rate = Annotated[Any, Interval(0)]
+"""Annotates a parameter that is a number at least 0."""
 Rates = Annotated[Any, RateArray()]
+"""Annotates a vector or a matrix of rates, which every point shares. A generator may keep its negative diagonal."""
 PositiveRate = Annotated[Any, POSITIVE]
+"""Annotates a parameter that is a number above 0."""
 Duration = Annotated[Any, POSITIVE]
 Probability = Annotated[Any, Interval(0, 1)]
+"""Annotates a parameter that is a number from 0 to 1."""
 PositiveProbability = Annotated[Any, Interval(0, 1, low_allowed=False)]
 OpenProbability = Annotated[Any, Interval(0, 1, low_allowed=False, high_allowed=False)]
 

@@ -4,6 +4,7 @@ import doctest
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -16,8 +17,8 @@ from qjax.cli import main
 from qjax.study.catalogue import BUILT_IN
 from qjax.study.spec import Spec
 
-DOCS = Path(__file__).parents[2] / "docs"
-MANUAL = "".join((DOCS / f"{page}.md").read_text(encoding="utf-8") for page in ("command-line", "tables", "tuning"))
+FILES = Path(__file__).with_name("files")
+TRANSCRIPT = re.findall(r"^\$ qjax (.*)\n((?:(?!\$ ).*\n)*)", (FILES / "transcript.txt").read_text("utf-8"), re.M)
 BALKING = "solve DeterministicBalking arrival_rate=1 service_time=1 join_prob=0.8 capacity=5"
 BATCHES = (
     "solve BatchVacation arrival_rate=1 service_rate=3 vacation_start_rate=0.5 vacation_end_rate=2 join_prob=0.6 "
@@ -27,13 +28,11 @@ BATCHES = (
 
 @pytest.fixture
 def qjax_(capsys, tmp_path, monkeypatch):
-    """Runs a command in a folder that holds the manual's specs. Gives its status, output and error output."""
+    """Runs a command in a folder that holds some specs and a table. Gives its status, output and error output."""
     monkeypatch.chdir(tmp_path)
     for name in ("FORCE_COLOR", "TTY_COMPATIBLE"):
         monkeypatch.delenv(name, raising=False)
-    for text, name in re.findall(r"```toml\n(# (\S+)\n.*?)```", MANUAL, re.S):
-        Path(name).write_text(text)
-    Path("week.csv").write_text(re.search(r"```csv\n(.*?)```", MANUAL, re.S)[1], encoding="utf-8")
+    shutil.copytree(FILES, tmp_path, dirs_exist_ok=True)
     return lambda line: (main(shlex.split(line)), *capsys.readouterr())
 
 
@@ -45,8 +44,8 @@ def printed(out, name):
     return re.search(rf"^{name} +(\S+)$", out, re.M)[1]
 
 
-@pytest.mark.parametrize(("line", "shown"), re.findall(r"```console\n\$ qjax (.*?)\n(.*?)```", MANUAL, re.S), ids=len)
-def test_the_manual_is_true(qjax_, line, shown):
+@pytest.mark.parametrize(("line", "shown"), TRANSCRIPT, ids=len)
+def test_a_command_prints_and_saves(qjax_, line, shown):
     status, out, err = qjax_(line)
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
     assert doctest.OutputChecker().check_output(shown, err if status else out, flags), out + err

@@ -1,7 +1,5 @@
 """Plans in which each interval is in its steady state, and the command that makes them."""
 
-import doctest
-import re
 import shlex
 from pathlib import Path
 
@@ -227,15 +225,3 @@ def test_the_command_does_not_assume_seconds_for_a_stay_or_a_rate(staff, table):
     Path("day.csv").write_text(table)
     assert "it states no unit" in staff("")[2]
     assert staff("--time-unit day")[0] == 0
-
-
-def test_the_guide_is_true(staff, capsys):
-    guide = (Path(__file__).parents[2] / "docs/staffing.md").read_text(encoding="utf-8")
-    for name, text in re.findall(r"Save this as `(.*?)`.*?```csv\n(.*?)```", guide, re.S):
-        Path(name).write_text(text)
-    shown = re.findall(r"```console\n\$ qjax (.*?)\n(.*?)```", guide, re.S)
-    assert len(shown) == 4
-    for line, output in shown:
-        assert main(shlex.split(line)) == 0
-        flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-        assert doctest.OutputChecker().check_output(output, capsys.readouterr().out, flags)

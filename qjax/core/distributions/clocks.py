@@ -90,7 +90,9 @@ class LawOfArrivalClock(LawOfClock):
 
 
 TimeLaw = Annotated[Any, LawOfClock()]
+"""Annotates the distribution of a time. In a rule it stands where a rate would, as a clock."""
 ArrivalProcess = Annotated[Any, LawOfArrivalClock()]
+"""Annotates a clock that runs in every state: a `MAP`, an `MMPP`, or the distribution of independent gaps."""
 
 
 def whole_shapes(queue: Record) -> dict[str, int]:

@@ -255,6 +255,7 @@ class LawOfCounts(Kind):
 
 Counts = Annotated[Any, LawOfCounts()]
 CountLaw = Annotated[Any, LawOfCounts(for_rules=True)]
+"""Annotates a distribution on 1, 2, …: a list of probabilities, a `Geometric` or a `Deterministic`."""
 
 
 def largest(law: Any) -> int:

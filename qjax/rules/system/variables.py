@@ -27,6 +27,7 @@ class _Unbounded(enum.Enum):
 
 
 UNBOUNDED = _Unbounded.UNBOUNDED
+"""The values 0, 1, 2, … of a `System`'s variable."""
 
 
 class Move:

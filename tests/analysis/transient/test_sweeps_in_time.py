@@ -1,8 +1,5 @@
 """Times as a dimension of a sweep, a store, a spec and a plot."""
 
-import re
-from pathlib import Path
-
 import jax
 import numpy as np
 import pandas as pd
@@ -17,7 +14,21 @@ from qjax.cli import main
 from qjax.models import MultiServer
 
 QUEUE, TIMES, RUSH = MultiServer(3, 1, 4), [0, 1.5, 4], {"arrival_rate": Steps([1], [9])}
-SPEC = re.search(r"```toml\n(.*?)```", (Path(__file__).parents[3] / "docs/in-time.md").read_text("utf-8"), re.DOTALL)[1]
+SPEC = """\
+model = "MultiServer"
+time_unit = "minute"
+times = { start = 0, stop = "4h", num = 97 }
+start = "steady"
+
+[parameters]
+arrival_rate = 10
+mean_service_time = "3min"
+servers = 35
+
+[schedule]
+arrival_rate = { times = ["30min", "2h"], values = ["900/hour", 8] }
+servers = { times = [60, 150], values = [48, 30] }
+"""
 
 
 @pytest.mark.parametrize("engine", ["direct", pytest.param("compiled", marks=pytest.mark.slow)])
