@@ -75,12 +75,11 @@ def members_of(value: object) -> list[str]:
     """Properties, and methods that have an example. Those of every model, and `replace`, are shown on `Model`."""
     if not isinstance(value, type) or value.__name__ in qjax.models.__all__:
         return []
-    inherited = dir(qjax.Model) if issubclass(value, qjax.Model) else ["replace"]
-    shared = [] if value is qjax.Model else inherited
+    shared = {} if value is qjax.Model else dict(inspect.getmembers(qjax.Model))
     return [
         name
         for name, x in inspect.getmembers(value)
-        if name[0] != "_" and name not in shared
+        if name[0] != "_" and x is not shared.get(name)
         if (isinstance(x, property) and x.__doc__) or (inspect.isfunction(x) and ">>>" in (x.__doc__ or ""))
     ]
 

@@ -6,7 +6,7 @@ import importlib
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
@@ -43,10 +43,9 @@ from qjax.rules.chain.declaration import FINISHING, JOINING, SERVED, WAITING, Ru
 from qjax.rules.chain.reading import ChainReading, markov_chain, structure_of
 from qjax.rules.chain.structure import Structure
 from qjax.rules.clocks import require_stages, usable_lanes
+from qjax.rules.readings import FromRules
 from qjax.rules.rewards import expected_reward, flow_name, flow_reward, share_names
 from qjax.rules.watch import is_users_class
-
-T = TypeVar("T")
 
 _TRAPPED = "a rate of 0 traps the chain above its lowest level, or its rates are too far apart in size"
 _CUSTOMER_MEASURES = "mean_in_queue", "throughput", "mean_wait", "mean_sojourn"
@@ -65,16 +64,6 @@ def _customer_measures(state: SteadyState) -> Measures:
 def measures_from(model: "Chain", state: SteadyState) -> Measures:
     """A model's measures, from long-run averages that were found in some other way, such as by simulation."""
     return model._measures_from(state)
-
-
-class _FromRules(Generic[T]):
-    """An attribute that a chain works out from its rules. Read from the class, it has what is known without them."""
-
-    def __init__(self, of_class: Callable[[type["Chain"]], T], of_chain: Callable[["Chain"], T]) -> None:
-        self._of_class, self._of_chain = of_class, of_chain
-
-    def __get__(self, chain: "Chain | None", owner: type["Chain"]) -> T:
-        return self._of_class(owner) if chain is None else self._of_chain(chain)
 
 
 def _declared_measures(cls: type["Chain"]) -> dict[str, str]:
@@ -123,13 +112,13 @@ class Chain(Evolving, Rules):
     3.0
     """
 
-    measures: ClassVar[Any] = _FromRules(
-        _declared_measures, lambda chain: dict(_all_measures(type(chain), structure_of(chain)))
+    measures: ClassVar[Any] = FromRules(
+        _declared_measures, lambda chain: dict(_all_measures(chain.__class__, structure_of(chain)))
     )
-    methods: ClassVar[Any] = _FromRules[tuple[str, ...]](
+    methods: ClassVar[Any] = FromRules[tuple[str, ...]](
         lambda _: ("qbd", "balance", "finite"), lambda chain: _METHODS[structure_of(chain).tail]
     )
-    bounded: ClassVar[Any] = _FromRules(lambda _: False, lambda chain: structure_of(chain).tail == "none")
+    bounded: ClassVar[Any] = FromRules(lambda _: False, lambda chain: structure_of(chain).tail == "none")
 
     stability: ClassVar[str] = "at high levels the drift upwards is below the drift downwards"
 

@@ -4,7 +4,7 @@ import abc
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from jax import Array
@@ -39,6 +39,7 @@ from qjax.core.verdicts import Found
 from qjax.rules.blocks.levels import with_levels
 from qjax.rules.chain.declaration import expectations_of
 from qjax.rules.clocks import require_restarting_moves, require_stages, usable_lanes
+from qjax.rules.readings import FromRules
 from qjax.rules.rewards import expected_reward
 from qjax.rules.system.as_chain import chain_of
 from qjax.rules.system.calling import RuleError
@@ -50,7 +51,6 @@ from qjax.rules.table import TooManyStates
 if TYPE_CHECKING:
     import xarray as xr
 
-T = TypeVar("T")
 
 LOOSEST = 1e-3  # that tables aim at; a tail cannot be judged from a table that has lost more
 NUMBERS_AT_ONCE = 2**22  # rates, while they are checked
@@ -59,26 +59,16 @@ _TABLE_METHODS = "elimination", "iteration"
 _CHAIN_METHODS = {"level-independent": ("qbd", "balance"), "level-dependent": ("balance",), "none": ("finite",)}
 
 
-class _FromSpace(Generic[T]):
-    """An attribute that a system works out from its rules. Read from the class, it has what is known without them."""
-
-    def __init__(self, find: Callable[[type["System"], StateSpace | None], T]) -> None:
-        self._find = find
-
-    def __get__(self, system: "System | None", owner: type["System"]) -> T:
-        return self._find(owner, None if system is None else space_of(system))
+def _declared_measures(cls: type["System"]) -> dict[str, str]:
+    return meanings([expected_reward(cls, name) for name in expectations_of(cls)])
 
 
-def _measures(cls: type["System"], space: StateSpace | None) -> dict[str, str]:
-    if space is None:
-        return meanings([expected_reward(cls, name) for name in expectations_of(cls)])
+def _measures(space: StateSpace) -> dict[str, str]:
     lines = space.rules.lines
     return meanings([*(x for x in space.rewards if x.name not in lines.terms), *lines.means])
 
 
-def _methods(_: object, space: StateSpace | None) -> tuple[str, ...]:
-    if space is None:
-        return *_TABLE_METHODS, "qbd", "balance", "finite"
+def _methods(space: StateSpace) -> tuple[str, ...]:
     chain = chain_of(space)
     return tuple(dict.fromkeys([*(_CHAIN_METHODS[chain[1].tail] if chain else [method_for(space)]), *_TABLE_METHODS]))
 
@@ -107,9 +97,11 @@ class System(Evolving):
     (0.5, 'elimination')
     """
 
-    measures: ClassVar[Any] = _FromSpace(_measures)
-    methods: ClassVar[Any] = _FromSpace(_methods)
-    bounded: ClassVar[Any] = _FromSpace(lambda _, space: space is not None and not space.unbounded)
+    measures: ClassVar[Any] = FromRules(_declared_measures, lambda system: _measures(space_of(system)))
+    methods: ClassVar[Any] = FromRules[tuple[str, ...]](
+        lambda _: (*_TABLE_METHODS, "qbd", "balance", "finite"), lambda system: _methods(space_of(system))
+    )
+    bounded: ClassVar[Any] = FromRules(lambda _: False, lambda system: not space_of(system).unbounded)
     stability: ClassVar[str] = "no unbounded variable drifts upwards for ever"
     _instability: ClassVar[str] = "the unbounded variable drifts upwards for ever"  # there is no traffic_intensity
     traced_cuts: ClassVar[Mapping[str, int]] = {}  # by unbounded variable, where code under `jit` cuts it
@@ -288,7 +280,7 @@ class System(Evolving):
         return chain is None or chain[1].tail == "none"
 
     def _default_method(self) -> str:
-        return _methods(None, space_of_tile(self))[0]
+        return _methods(space_of_tile(self))[0]
 
     def _refresh(self) -> None:
         with contextlib.suppress(ValueError):  # it is raised again if the rules are needed

@@ -14,9 +14,10 @@ from jax import Array
 
 from qjax.backend.arrays import broadcasting, is_direct, on_numpy, working_dtype
 from qjax.backend.derivatives import perturbed
+from qjax.backend.dual import Value
 from qjax.backend.engines import unmetered
 from qjax.backend.platforms import require_cpu
-from qjax.backend.pointwise import LaneFunction, WithJacobian
+from qjax.backend.pointwise import LaneFunction, Pointwise, WithJacobian, as_lanes, as_points, is_staged, points_shape
 
 Tile = TypeVar("Tile")
 Shape = tuple[int, ...]
@@ -31,6 +32,17 @@ def on_host(function: Callable[[Tile], Sequence[Array]], tile: Tile, shapes: Seq
     lanes = max(x.shape[-1] for x in leaves)
     columns = [jnp.broadcast_to(x, (*x.shape[:-1], lanes)) for x in leaves]
     return _called_back(lambda columns: list(function(jax.tree.unflatten(layout, columns))), shapes, columns)
+
+
+def at_points_on_host(
+    function: LaneFunction, arguments: Sequence[Value], ranks: tuple[int, ...], shapes: Sequence[Shape]
+) -> list[Value]:
+    """As `Pointwise.at_points`, but traced code calls back to it, and so must know its results' `shapes`."""
+    if not is_staged(arguments):
+        return Pointwise(function, ranks).at_points(arguments)
+    points = points_shape(arguments, ranks)
+    columns = [as_lanes(jnp, jnp.asarray(x), rank, points) for x, rank in zip(arguments, ranks, strict=True)]
+    return [as_points(jnp, x, points) for x in on_host(function, columns, shapes)]
 
 
 def _called_back(function: LaneFunction, shapes: Sequence[Shape], columns: list[Array]) -> list[Array]:

@@ -120,6 +120,12 @@ def count_lanes(tile: object) -> int:
     return max((x.shape[-1] for x in jax.tree.leaves(tile)), default=1)
 
 
+def in_every_lane(tile: Tile) -> Tile:
+    """With no leaf that has one lane for all."""
+    lanes = count_lanes(tile)
+    return jax.tree.map(lambda x: xp.broadcast_to(x, (*x.shape[:-1], lanes)), tile)
+
+
 def _joined(parts: Sequence[Result], widths: Sequence[int]) -> Result:
     def join(*pieces: Array) -> Array:
         full = [xp.broadcast_to(x, (*xp.shape(x)[:-1], width)) for x, width in zip(pieces, widths, strict=True)]

@@ -18,7 +18,7 @@ from qjax.core.evaluation import at_one_point, at_points
 from qjax.core.kinds import tolerance
 from qjax.core.lanes import count_points, prepared
 from qjax.core.memory import require_room_for_pmf
-from qjax.core.names import fault_in, require_known
+from qjax.core.names import ArgumentError, fault_in, require_known
 from qjax.core.solution import Solution, with_reason, with_times
 from qjax.core.solvable import Solvable
 from qjax.core.solving import Solving, Tabulating, find_pmf
@@ -182,6 +182,11 @@ class Model(Solvable):
     def _digest(self) -> str:
         """Of what a user's rules compute now, if they are all that the results depend on."""
         return ""
+
+
+def require_queue(queue: object) -> None:
+    if not isinstance(queue, Model):
+        raise ArgumentError(f"the queue must be a model with its parameters given, not {queue!r}")
 
 
 def checked_size(size: object) -> int:

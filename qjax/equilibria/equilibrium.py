@@ -5,22 +5,20 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from qjax.backend import dual
 from qjax.backend.arrays import working_dtype
 from qjax.backend.engines import Engine, named_engine
-from qjax.backend.host import on_host
+from qjax.backend.host import at_points_on_host
 from qjax.backend.jaxprs.program import digest_of
-from qjax.backend.pointwise import Pointwise, as_lanes, as_points, is_staged, points_shape
+from qjax.backend.pointwise import is_staged
 from qjax.backend.shapes import Floats, Scalar
 from qjax.core.distributions.clocks import with_real_shapes
 from qjax.core.distributions.two_moments import with_enough_phases
 from qjax.core.kinds import tolerance
 from qjax.core.lanes import leaf_ranks, prepared
-from qjax.core.model import Model, on_device, refreshed, rules_digest
-from qjax.core.names import ArgumentError
+from qjax.core.model import Model, on_device, refreshed, require_queue, rules_digest
 from qjax.core.solution import Solution
 from qjax.core.solving import solve_tile
 from qjax.equilibria.game import CELLS_FOR_MANY, CELLS_FOR_ONE, CELLS_FOR_TABLES, Gain, Game, Situation
@@ -75,8 +73,7 @@ def equilibrium(
     >>> round(found.queue.arrival_rate, 9), round(float(found.solution.mean_sojourn), 9)
     (1.75, 4.0)
     """
-    if not isinstance(queue, Model):
-        raise ArgumentError(f"the queue must be a model with its parameters given, not {queue!r}")
+    require_queue(queue)
     queue = with_real_shapes(queue, list(over) if isinstance(over, Mapping) else [])
     game, chosen = Game.checked(queue, gain, over), named_engine(engine)
     priced = with_constants(queue._unchecked(dict.fromkeys(game.paths, 1.0)), constants)
@@ -122,17 +119,14 @@ def _at_points(settling: Settling, situation: Situation, tol: Scalar, names: Seq
         return jax.tree.leaves(settled._replace(parameters=list(settled.parameters)))
 
     arguments, ranks = [*leaves, tol], (*leaf_ranks(situation), 0)
-    if not staged:
-        return jax.tree.unflatten(results, Pointwise(settle, ranks).at_points(arguments))
-    shape = points_shape(arguments, ranks)
-    columns = [as_lanes(jnp, jnp.asarray(x), rank, shape) for x, rank in zip(arguments, ranks, strict=True)]
-    found = on_host(settle, [*columns, _stamp(settling, situation.model)], shapes)
-    return jax.tree.unflatten(results, [as_points(jnp, x, shape) for x in found])
+    if staged:
+        arguments, ranks = [*arguments, _stamp(settling, situation.model)], (*ranks, 1)
+    return jax.tree.unflatten(results, at_points_on_host(settle, arguments, ranks, shapes))
 
 
 def _stamp(settling: Settling, model: Model) -> Floats:
-    """A digest of the work, as a column. A cost is known by its trace, in which a callback shows only its arguments."""
+    """A digest of the work, as numbers. A cost is known by its trace, in which a callback shows only its arguments."""
     gaining = settling.gaining
     search = gaining.key, list(map(hash, gaining.callbacks)), gaining.method, settling.paths, settling.bounds
     rules = type(model).__qualname__, str(jax.tree.structure(model)), rules_digest(model)
-    return np.frombuffer(digest_of((search, settling.cells, rules)).encode(), np.uint8).astype(working_dtype())[:, None]
+    return np.frombuffer(digest_of((search, settling.cells, rules)).encode(), np.uint8).astype(working_dtype())

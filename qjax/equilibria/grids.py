@@ -46,9 +46,7 @@ def sweep_equilibria(
     queue = with_real_shapes(queue, real_paths(queue, grid, points))
     design = read_design(queue, grid, points)
     swept = [axis.path for axis in design.axes]
-    for path in game.paths:
-        if {path, path.partition(".")[0]} & set(swept):
-            raise ValueError(f"{path} cannot be both swept and chosen by the customers")
+    design.require_none_of(game.paths, "chosen by the customers")
     queue = first_valid(queue, itertools.chain([{}], design.all_settings()))
     method = method_for(queue, design, method)
     measuring = Measuring.checked(queue, method, rest.pop("measures", None), None, swept)

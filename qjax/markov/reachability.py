@@ -40,11 +40,11 @@ def reached_from(start: int, size: int, sources: Integers, targets: Integers) ->
     return reached
 
 
-def closed_classes(size: int, sources: Integers, targets: Integers) -> Integers:
-    """For each node, 0, 1, … for the classes that node 0 leads to and that are never left; −1 for all others."""
+def closed_classes(size: int, sources: Integers, targets: Integers, start: int | None = 0) -> Integers:
+    """For each node, 0, 1, … for the classes that are never left, and that any `start` leads to; −1 for all others."""
     labels = classes_of(size, sources, targets)
     left = labels[sources[labels[sources] != labels[targets]]]
-    closed = reached_from(0, size, sources, targets) & ~np.isin(labels, left)
+    closed = ~np.isin(labels, left) & (start is None or reached_from(start, size, sources, targets))
     numbers = np.full(size, -1)
     _, first, which = np.unique(labels[closed], return_index=True, return_inverse=True)
     numbers[closed] = np.argsort(np.argsort(first))[which]

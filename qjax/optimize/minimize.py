@@ -18,7 +18,7 @@ from qjax.core.distributions.clocks import with_real_shapes
 from qjax.core.distributions.two_moments import with_enough_phases
 from qjax.core.kinds import tolerance
 from qjax.core.lanes import prepared
-from qjax.core.model import Model
+from qjax.core.model import Model, require_queue
 from qjax.core.names import ArgumentError, require_known
 from qjax.core.solution import Solution
 from qjax.core.status import Status
@@ -92,8 +92,7 @@ def minimize(
     >>> round(best.queue.service_rate, 6), round(float(best.cost), 6)
     (3.0, 5.0)
     """
-    if not isinstance(queue, Model):
-        raise ArgumentError(f"the queue must be a model with its parameters given, not {queue!r}")
+    require_queue(queue)
     continuous = [path for path, x in over.items() if not isinstance(x, range)] if isinstance(over, Mapping) else []
     queue = with_real_shapes(queue, [*continuous, *real_paths(queue, grid, points)])
     goal = Goal.checked(queue, cost, over, subject_to)
@@ -197,9 +196,7 @@ def _task(
     goal: Goal, queue: Model, design: Design, effort: Effort, method: str | None, measures: Chosen | None
 ) -> Optimising:
     swept = {axis.path for axis in design.axes}
-    for path in goal.paths:
-        if swept & {path, path.partition(".")[0]}:
-            raise ValueError(f"{path} cannot be both swept and optimised")
+    design.require_none_of(goal.paths, "optimised")
     method = method_for(queue, design, method)
     shared, counts = shared_measures(queue, screened(queue, goal.statics(queue))[0]), fixed_counts(queue, swept)
     if measures is None:

@@ -9,7 +9,7 @@ from qjax.backend.arrays import stop_gradient
 from qjax.backend.pointwise import is_traced
 from qjax.core.kinds import tolerance
 from qjax.core.lanes import prepared
-from qjax.core.model import Model, on_device
+from qjax.core.model import Model, on_device, require_queue
 from qjax.core.names import ArgumentError
 from qjax.core.solution import Solution, with_reason, with_times
 from qjax.policies.choices import Choices
@@ -55,8 +55,7 @@ def control(
     >>> round(float(best.cost), 6), best.policy.service_rate.values[:8].tolist()
     (3.282609, [1.0, 1.0, 2.0, 2.0, 3.0, 3.0, 3.0, 3.0])
     """
-    if not isinstance(queue, Model):
-        raise ArgumentError(f"the queue must be a model with its parameters given, not {queue!r}")
+    require_queue(queue)
     if not callable(cost):
         raise ArgumentError(f"the cost must be a function of the queue and its solution, not {cost!r}")
     if is_traced(limit := tolerance(tol)):

@@ -4,15 +4,14 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from qjax.backend.arrays import stop_gradient, xp
-from qjax.backend.host import on_host
-from qjax.backend.pointwise import Pointwise, as_lanes, as_points, is_staged, is_traced, points_shape
+from qjax.backend.host import at_points_on_host
+from qjax.backend.pointwise import is_staged, is_traced
 from qjax.backend.shapes import Integers, Lanes
-from qjax.backend.tiles import count_lanes, distinct, in_groups, in_parts, lanes_of
+from qjax.backend.tiles import count_lanes, distinct, in_every_lane, in_groups, in_parts, lanes_of
 from qjax.core.lanes import leaf_ranks
 from qjax.core.model import Model
 from qjax.core.status import Remark, Status
@@ -38,7 +37,7 @@ class Policy(NamedTuple):
 def best_in_lanes(problem: Problem, given: Point, tol: float) -> list[Any]:
     """The cost, the measures, the status, the error and the `Policy` in each lane of the direct engine."""
     lanes = count_lanes(given)
-    given = jax.tree.map(lambda x: xp.broadcast_to(x, (*x.shape[:-1], lanes)), given)
+    given = in_every_lane(given)
     points = distinct(np.zeros((1, lanes)), *(x.reshape(-1, lanes) for x in jax.tree.leaves(given)))
     found = in_groups(lambda _, point: _at_a_point(problem, point, tol), points, given)
     return [xp.broadcast_to(x, (lanes,)) for x in found]
@@ -78,9 +77,4 @@ def best_at_points(problem: Problem, model: Model, closed_over: Sequence[Array],
         found = best_in_lanes(problem, jax.tree.unflatten(layout, columns)[:2], tol)
         return [xp.broadcast_to(x, columns[-1].shape) for x in (found[:-1] if traced else found)]
 
-    if not is_staged(arguments):
-        return Pointwise(on_numpy_lanes, ranks).at_points(arguments) + [None] * traced
-    shape = points_shape(arguments, ranks)
-    columns = [as_lanes(jnp, jnp.asarray(x), rank, shape) for x, rank in zip(arguments, ranks, strict=True)]
-    found = on_host(on_numpy_lanes, columns, [()] * (3 + len(problem.measures)))
-    return [*(as_points(jnp, x, shape) for x in found), None]
+    return at_points_on_host(on_numpy_lanes, arguments, ranks, [()] * (3 + len(problem.measures))) + [None] * traced

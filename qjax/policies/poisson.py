@@ -14,7 +14,7 @@ from qjax.backend.shapes import Floats, Integers
 from qjax.markov.finite import multifrontal
 from qjax.markov.finite.anchored import LEAST_SHARE, MOST_ANCHORS
 from qjax.markov.finite.graph import Graph
-from qjax.markov.reachability import classes_of
+from qjax.markov.reachability import closed_classes
 
 
 class PolicyChain:
@@ -37,7 +37,8 @@ class PolicyChain:
             stopped = self._factor(better)
             self.is_solved = bool(stopped.sum() < 0.5)
             if not (self.is_solved or has_classes):
-                self.classes, has_classes = _closed_classes(graph, rates), True
+                self.classes = closed_classes(graph.size, graph.source[rates > 0], graph.target[rates > 0], start=None)
+                has_classes = True
                 better = self._greatest(stopped * weights)
                 continue
             visits = self.masses * weights
@@ -94,12 +95,3 @@ class PolicyChain:
             return amounts.argmax(axis=0, keepdims=True)
         order = np.lexsort((amounts, self.classes))
         return order[np.searchsorted(self.classes[order], np.arange(self.classes.max() + 1), "right") - 1]
-
-
-def _closed_classes(graph: Graph, rates: Floats) -> Integers:
-    source, target = graph.source[rates > 0], graph.target[rates > 0]
-    labels = classes_of(graph.size, source, target)
-    closed = ~np.isin(labels, labels[source[labels[source] != labels[target]]])
-    classes = np.full(graph.size, -1)
-    classes[closed] = np.unique(labels[closed], return_inverse=True)[1]
-    return classes

@@ -31,9 +31,7 @@ def over_design(
 ) -> xr.Dataset:
     require_plain_queue(queue)
     design = read_design(queue, grid, points)
-    for axis in design.axes:
-        if any(axis.path in (path, path.partition(".")[0]) for path in choices.paths):
-            raise ValueError(f"{axis.path} cannot be both swept and chosen")
+    design.require_none_of(choices.paths, "chosen")
     problem, closed_over = Problem.of(cost, prepared(queue, bound=int), choices)
     require_untraced("a value that the cost closes over", closed_over)
     if "cost" in problem.measures:

@@ -80,7 +80,8 @@ class Census(abc.ABC):
         return rates
 
     def _checked(self, serving: Floats, present: Integers) -> Integers:
-        for state in np.flatnonzero((serving % 1 != 0) | (serving < 0) | (serving > present))[:1]:
+        if (wrong := (serving % 1 != 0) | (serving < 0) | (serving > present)).any():
+            state = int(wrong.argmax())
             raise ValueError(
                 f"in {self._name(state)}, in_service gives {serving[state]:g}, but must give a whole number from 0 "
                 f"to the {present[state]} present, as min(n, servers) does"

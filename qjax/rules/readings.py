@@ -9,7 +9,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import jax
 import numpy as np
@@ -95,6 +95,16 @@ class RuleReading(abc.ABC):
     @abc.abstractmethod
     def _takes_over(self, again: Self) -> bool:
         """Whether a new reading computes all that this one does. If so, this one goes on in its place."""
+
+
+class FromRules(Generic[R]):
+    """An attribute that a model works out from its rules. Read from the class, it has what is known without them."""
+
+    def __init__(self, of_class: Callable[[Any], R], of_model: Callable[[Any], R]) -> None:
+        self._of_class, self._of_model = of_class, of_model
+
+    def __get__(self, model: Record | None, owner: type) -> R:
+        return self._of_class(owner) if model is None else self._of_model(model)
 
 
 def _read(read: Callable[..., R], _: type, layout: PyTreeDef, shapes: Shapes, dtype: np.dtype) -> R:

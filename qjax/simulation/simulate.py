@@ -138,10 +138,8 @@ def _require_stable_with_clocks(queue: M, require: Callable[[M], object], *, has
             return
         with on_numpy():
             means = {name: 1 / np.asarray(ring_rate(one_lane(law))).item() for name, law in laws.items()}
-        if (
-            queue.replace(**{name: Exponential(x) for name, x in means.items()}).solve(tol=1e-3).status
-            == Status.UNSTABLE
-        ):
+        memoryless = queue.replace(**{name: Exponential(x) for name, x in means.items()})
+        if memoryless.solve(tol=1e-3).status == Status.UNSTABLE:
             raise ValueError(
                 "this queue may have no steady state, since with exponential clocks of the same means it is unstable; "
                 "pass events= to simulate it all the same"

@@ -3,7 +3,7 @@
 import abc
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -43,6 +43,13 @@ class Design(abc.ABC):
     index: Column | None = field(default=None, kw_only=True)
     levels: tuple[tuple[str, Column], ...] = field(default=(), kw_only=True)
     table: dict[str, Column] = field(default_factory=dict, kw_only=True)
+
+    def require_none_of(self, paths: Iterable[str], fate: str) -> None:
+        """Raise if it sweeps one of these parameters, or a whole law that holds one."""
+        swept = {axis.path for axis in self.axes}
+        for path in paths:
+            if swept & {path, path.partition(".")[0]}:
+                raise ValueError(f"{path} cannot be both swept and {fate}")
 
     @property
     @abc.abstractmethod

@@ -15,7 +15,7 @@ from qjax.backend.engines import Engine, named_engine
 from qjax.core.distributions.clocks import with_real_shapes
 from qjax.core.distributions.two_moments import with_enough_phases
 from qjax.core.kinds import Choice, tolerance
-from qjax.core.model import Model
+from qjax.core.model import Model, require_queue
 from qjax.core.names import ArgumentError
 from qjax.core.steps import Steps
 from qjax.sweeping.axes import require_untraced
@@ -138,8 +138,7 @@ def execute(
 
 
 def require_plain_queue(queue: object) -> None:
-    if not isinstance(queue, Model):
-        raise ArgumentError(f"the queue must be a model with its parameters given, not {queue!r}")
+    require_queue(queue)
     require_untraced("a parameter of the queue", queue)
 
 

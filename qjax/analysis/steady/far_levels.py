@@ -26,7 +26,7 @@ LOW_LEVEL = 24  # about that of the first table's cross-section
 RUNGS = 8, 96  # the fewest and the most
 MOST_PROBED = 2**15  # states, unless the fewest rungs take more
 
-Tile = tuple[list[Array], Lanes]  # a table's inputs, and the its lane marks
+Tile = tuple[list[Array], Lanes]  # a table's inputs, and its lane marks
 
 
 class FarField(NamedTuple):

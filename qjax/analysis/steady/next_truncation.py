@@ -54,14 +54,8 @@ class Tails:
         points: Integers,
         tol: float,
     ) -> None:
-        self._space, self._table, self._found, self._fixed, self._points, self._tol = (
-            space,
-            table,
-            found,
-            fixed,
-            points,
-            tol,
-        )
+        self._space, self._table, self._found = space, table, found
+        self._fixed, self._points, self._tol = fixed, points, tol
         is_solved = np.isfinite(solved.error.sum(axis=1, keepdims=True))
         self._p = np.where(is_solved, solved.masses / solved.masses.sum(axis=1, keepdims=True), np.nan)
         self._at_rings = None if solved.at_rings is None else solved.at_rings / solved.masses.sum(axis=1, keepdims=True)

@@ -12,6 +12,7 @@ from qjax.backend.caches import kept
 from qjax.backend.shapes import Integers, Series
 from qjax.markov.finite.anchored import stationary
 from qjax.markov.finite.graph import Graph, sparse_matrix
+from qjax.markov.finite.sums import numbered
 from qjax.markov.qbd.odd_even import Weights
 from qjax.rules.blocks.piecewise import PiecewiseLevels
 from qjax.rules.chain.expansion import Expansion
@@ -30,8 +31,8 @@ class _SparseLevels:
     """The states below level `high`. A move up from the top stays there, or `returns` to any phase there."""
 
     def __init__(self, structure: Structure, high: int, returns: bool) -> None:
-        held = structure.states[np.minimum(np.arange(high), structure.start)]
-        numbers = np.where(held, held.cumsum().reshape(held.shape) - 1, -1)
+        held = structure.held(high)
+        numbers = numbered(held)
         (self.n, self.phase), self.moves = np.nonzero(held), Expansion(structure.pieces, numbers)
         source, level, phase = self.moves.columns()
         target = numbers[np.clip(level, 0, high - 1), phase]

@@ -29,7 +29,7 @@ from qjax.backend.host import on_host
 from qjax.backend.loops import only
 from qjax.backend.pointwise import is_staged, is_traced, points_shape
 from qjax.backend.shapes import Codes, Flags, Floats, Integers, Lanes, Mask, Scalar, Series
-from qjax.backend.tiles import count_lanes, distinct, in_groups, lanes_of
+from qjax.backend.tiles import count_lanes, distinct, in_every_lane, in_groups, lanes_of
 from qjax.core.evaluation import Evaluated, at_points
 from qjax.core.kinds import Kind, as_numbers, tolerance
 from qjax.core.lanes import leaf_paths, leaf_ranks, prepared
@@ -263,9 +263,9 @@ def checked_times(times: object, scenario: Scenario) -> Array:
         raise ArgumentError(f"times must be a number or an array of numbers, not {times!r:.80}")
     if not is_traced(when):
         when, discrete = np.asarray(when), getattr(scenario.queue, "discrete_time", False)
-        for wrong in np.extract(~_are_times(when, discrete), when)[:1]:
+        if (wrong := np.extract(~_are_times(when, discrete), when)).size:
             words = "whole numbers of slots, since the model is in discrete time" if discrete else "finite numbers"
-            raise ValueError(f"times must be {words}, and at least 0, not {wrong:g}")
+            raise ValueError(f"times must be {words}, and at least 0, not {wrong[0]:g}")
     return when
 
 
@@ -295,7 +295,7 @@ def _by_groups(
 
     def on_numpy_lanes(given: tuple[Scenario, Series, Lanes]) -> list[Array]:
         lanes = count_lanes(given)
-        given = scenario, rows, _ = jax.tree.map(lambda x: xp.broadcast_to(x, (*x.shape[:-1], lanes)), given)
+        given = scenario, rows, _ = in_every_lane(given)
         discrete = getattr(scenario.queue, "discrete_time", False)
         valid = scenario.in_range(discrete) & (not at_times or _are_times(dual.plain(rows), discrete).all(axis=0))
         keys = valid * (1 + distinct(np.zeros((1, lanes)), *scenario.shared(), *[rows] * at_times))

@@ -33,9 +33,8 @@ MOST_PASSED = 2**19  # states; the search for a deep enough truncation has then 
 MOST_PASSED_MOVES = 2**21  # and with long jumps, as many moves as so many states usually have
 WHOLE = 1e-6  # the ways of ending add up to 1 within this, or the solver has lost them all
 SHARE = 1e-3  # of `tol`, that the truncation may cost
-FAR_FACTORS = [
-    2**k for k in range(1, 24)
-]  # by which a state at the edge is moved out, to see if the condition is there
+# By these a state at the edge is moved out, to see if the condition is there.
+FAR_FACTORS = [2**k for k in range(1, 24)]
 FAR_STATES = 64  # that are
 ROUNDINGS = 16  # units of rounding in an answer, beside the error that its solver finds
 

@@ -28,9 +28,8 @@ def named_state(state: object, phases: Sequence[Hashable]) -> tuple[int, int]:
     """The level and the number of the phase, from `n` or `(n, phase)`."""
     n, phase = state if isinstance(state, tuple | list) and len(state) == 2 else (state, phases[0])
     if isinstance(n, bool) or not isinstance(n, int | float) or n < 0 or n % 1 != 0:
-        forms = "a level, which is a whole number at least 0" + f", a pair such as (3, {phases[-1]!r})" * (
-            len(phases) > 1
-        )
+        pair = f", a pair such as (3, {phases[-1]!r})" if len(phases) > 1 else ""
+        forms = f"a level, which is a whole number at least 0{pair}"
         raise ArgumentError(f"start must be {forms}, or a queue whose steady state it is, not {state!r:.80}")
     if n > MOST_STATES:
         raise ValueError(f"start must be at a level up to {MOST_STATES:,}, not {n:,}")

@@ -136,9 +136,10 @@ class Scenario(Record):
     def require_fit(self, discrete: bool) -> None:
         """Raise unless the counts of each period go together, and the schedule's times suit the model."""
         changes = [x for x in self.changes or () if not is_traced(x.times)]
-        for change in changes * discrete:
-            for wrong in np.extract(change.times % 1 != 0, change.times)[:1]:
-                raise ValueError(f"in discrete time, {change.what.path} must change at whole slots, not at {wrong:g}")
+        for change in changes:
+            if discrete and (wrong := np.extract(change.times % 1 != 0, change.times)).size:
+                path = change.what.path
+                raise ValueError(f"in discrete time, {path} must change at whole slots, not at {wrong[0]:g}")
         counts = [x for x in changes if x.what.settings]
         given = {path for path, kind, value in self.queue._walk() if kind.static and value is not None}
         if len(given | {x.what.path for x in counts}) < 2:

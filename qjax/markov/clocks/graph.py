@@ -72,10 +72,10 @@ class ClockedGraph:
 
     def clash(self) -> tuple[int, int, int] | None:
         """The first state in which two clocks run, and those."""
-        for state in np.flatnonzero(np.sum(self.running, axis=0, dtype=int) > 1)[:1].tolist():
-            first, second, *_ = (i for i, running in enumerate(self.running) if running[state])
-            return state, first, second
-        return None
+        if not (states := np.flatnonzero(np.sum(self.running, axis=0, dtype=int) > 1)).size:
+            return None
+        first, second, *_ = (i for i, running in enumerate(self.running) if running[states[0]])
+        return int(states[0]), first, second
 
     def by_move(self, time: Series, at_rings: Series) -> Series:
         """From an `Occupation`, what each move's rate is multiplied by to give its flow."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qjax.backend import dual
-from qjax.backend.shapes import Floats, Integers, Series
+from qjax.backend.shapes import Flags, Floats, Integers, Series
 from qjax.markov.finite.graph import sparse_matrix
 
 if TYPE_CHECKING:
@@ -42,3 +42,8 @@ def following(bounds: Integers, items: Integers) -> tuple[Integers, Integers]:
     counts = bounds[items + 1] - bounds[items]
     places = np.arange(len(items)).repeat(counts)
     return places, np.arange(len(places)) + (bounds[items] - counts.cumsum() + counts)[places]
+
+
+def numbered(present: Flags) -> Integers:
+    """0, 1, … for the entries that are true, in the order of `np.nonzero`; −1 for the others."""
+    return np.where(present, present.cumsum().reshape(present.shape) - 1, -1)

@@ -14,7 +14,7 @@ from qjax.backend.engines import paced
 from qjax.backend.host import Shape, on_host
 from qjax.backend.loops import only
 from qjax.backend.shapes import Lanes, Series
-from qjax.backend.tiles import DIRECT_NUMBERS, count_lanes, in_parts
+from qjax.backend.tiles import DIRECT_NUMBERS, in_every_lane, in_parts
 from qjax.core.kinds import tolerance
 from qjax.core.measures import MEASURE_SLACK
 from qjax.models.multi_server.cut_poisson import UNDERFLOW, CutPoisson
@@ -36,9 +36,7 @@ def on_lanes(
     numbers = NODES * (USUAL_PANELS + sum(math.prod(x.shape[:-1]) for x in jax.tree.leaves(queue.patience)))
 
     def in_cache(given: tuple[Impatient, Rest]) -> Sequence[Array]:
-        lanes = count_lanes(given)
-        given = jax.tree.map(lambda x: xp.broadcast_to(x, (*x.shape[:-1], lanes)), given)
-        return in_parts(lambda part: list(function(*part)), given, DIRECT_NUMBERS // numbers)
+        return in_parts(lambda part: list(function(*part)), in_every_lane(given), DIRECT_NUMBERS // numbers)
 
     return on_host(in_cache, (queue, rest), shapes)
 

@@ -17,6 +17,7 @@ from qjax.backend.arrays import xp
 from qjax.backend.caches import kept
 from qjax.backend.shapes import Flags, Lanes, Series
 from qjax.core.measures import Measures
+from qjax.markov.finite.sums import numbered
 from qjax.rules.blocks.listed import Rule
 from qjax.rules.table import MOST_MOVES, Positions, Probabilities, Table, TableValues, Truncation, mean, require_at_most
 
@@ -152,7 +153,7 @@ class _StationTable(Table):
         after, self._times = np.where((step > 0) & (n >= capacity), n, n + step), times + slope * n
 
         exists = np.arange(top + 1)[:, None] >= phases[:, 1:].sum(axis=1)
-        places, (levels, phase) = np.where(exists, exists.cumsum().reshape(exists.shape) - 1, -1), np.nonzero(exists)
+        places, (levels, phase) = numbered(exists), np.nonzero(exists)
         self.source, target = places[n, source], places[np.minimum(after, top), target]
         self.target = np.where(target < 0, self.source, target)
         self.states, self.sizes = np.vstack([levels, phases[phase].T]), levels.astype(float)

@@ -34,7 +34,7 @@ class BlockStack:
     def __init__(self, levels: PiecewiseLevels, low: int, high: int) -> None:
         structure = self._structure = levels.structure
         self._lanes, self.n = levels.lanes, np.arange(low, high, dtype=float)
-        self._held = structure.states[np.minimum(np.arange(low, high), structure.start)].T
+        self._held = structure.held(high, low).T
         self.present: Floats = np.full(self._held.shape, -1.0)
         self._runs = []
         for piece in structure.pieces:

@@ -5,7 +5,7 @@ import numpy as np
 from qjax.backend.caches import kept
 from qjax.backend.shapes import Integers
 from qjax.markov.clocks.graph import ClockedGraph
-from qjax.markov.finite.sums import Sums
+from qjax.markov.finite.sums import Sums, numbered
 from qjax.rules.chain.expansion import Expansion, timer_of
 from qjax.rules.chain.pieces import name_state
 from qjax.rules.chain.structure import Structure
@@ -19,8 +19,8 @@ class ClockedLevels:
     def __init__(self, structure: Structure, high: int) -> None:
         require_one_general_clock(structure)
         require_at_most(high * len(structure.phases), MOST_STATES, "states")
-        held = structure.states[np.minimum(np.arange(high), structure.start), : len(structure.phases)]
-        numbers = np.where(held, held.cumsum().reshape(held.shape) - 1, -1)
+        held = structure.held(high)[:, : len(structure.phases)]
+        numbers = numbered(held)
         (self.n, self.phase), self.moves = np.nonzero(held), Expansion(structure.written, numbers)
         source, level, phase = self.moves.columns()
         instant = np.zeros(len(self.n), bool)

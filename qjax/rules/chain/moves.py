@@ -114,8 +114,4 @@ def described(given: object) -> str:
 def _with_places(moves: Iterable[tuple[Any, ...]], rule: Rule) -> Iterator[tuple[Operand, Place]]:
     """Each move, and the line that yields it."""
     for move in moves or ():
-        source: Any = moves
-        while inspect.isgenerator(getattr(source, "gi_yieldfrom", None)):
-            source = source.gi_yieldfrom
-        frame = getattr(source, "gi_frame", None)
-        yield move, SourceLine(frame.f_code.co_filename, frame.f_lineno) if frame else f"the rule {rule.__qualname__}"
+        yield move, SourceLine.yielding(moves) or f"the rule {rule.__qualname__}"

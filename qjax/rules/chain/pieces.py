@@ -1,12 +1,13 @@
 """A chain's rules, cut into pieces: one phase over a run of levels, in which the rule takes the same branches."""
 
 import functools
+import inspect
 import linecache
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -25,6 +26,14 @@ class SourceLine(NamedTuple):
 
     file: str
     number: int
+
+    @classmethod
+    def yielding(cls, moves: Any) -> "SourceLine | None":
+        """Where a generator stands, within any that it yields from. None if it is no generator."""
+        while inspect.isgenerator(getattr(moves, "gi_yieldfrom", None)):
+            moves = moves.gi_yieldfrom
+        frame = getattr(moves, "gi_frame", None)
+        return cls(frame.f_code.co_filename, frame.f_lineno) if frame else None
 
     def __str__(self) -> str:
         text = linecache.getline(self.file, self.number).strip()

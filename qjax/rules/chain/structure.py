@@ -100,6 +100,10 @@ class Structure:
         lines = [(piece.present, min(piece.high - 1, self.start)) for piece in self.pieces if piece.present]
         return int(max(slope * n + offset for (slope, offset), n in lines))
 
+    def held(self, high: int, low: int = 0) -> Flags:
+        """The states that hold probability, by level and phase, from `low` up to, but not including, `high`."""
+        return self.states[np.minimum(np.arange(low, high), self.start)]
+
     @functools.cached_property
     def lowest_phases(self) -> list[int]:
         """The recurrent phases of the lowest level."""

@@ -157,7 +157,7 @@ class ChainTable(Table):
         if isinstance(rule, Total):
             return ValueError(f"in {state}, {rule.complaint(rate)}")
         if not 0 <= rate < np.inf:
-            return ValueError(f"in {state}, {rule} gives the {'negative ' * bool(rate < 0)}{word} {rate:.6g}")
+            return ValueError(f"in {state}, {rule} gives the {'negative ' if rate < 0 else ''}{word} {rate:.6g}")
         if self._level[i] < 0:
             return ValueError(f"in {state}, {rule} leads to level {self._level[i]}; levels start at 0")
         return ValueError(f"in {state}, the probabilities add up to more than 1")

@@ -69,7 +69,7 @@ def rate_complaint(outcome: Firing, variables: Sequence[StateVariable], states: 
         return f"in the state {name_values(variables, states[:, row])}, {outcome.place.complaint(rate)}"
     where = f"in the state {name_values(variables, states[:, row])}, {outcome.place}"
     if not 0 < rate < math.inf:
-        return f"{where} gives the {'negative ' * bool(rate < 0)}rate {rate:.6g}"
+        return f"{where} gives the {'negative ' if rate < 0 else ''}rate {rate:.6g}"
     variable = variables[int(np.argmin(outcome.targets[:, k]))]
     given = _as_array(outcome.move.new_values[variable.name], variable)
     value = np.broadcast_to(given, states.shape[1:])[row : row + 1].tolist()[0]
@@ -86,7 +86,7 @@ def outcomes(
     found = []
     with explaining("moves"):
         for move in (moves := system.moves(States(variables, states, floats=floats))) or ():
-            place = _place(moves)
+            place = SourceLine.yielding(moves) or "a move"
             if not isinstance(move, Move):
                 raise RuleError(f"{place} must yield a qjax.Move, as in Move(rate, when=s.n > 0, n=s.n - 1)")
             if not (move.name is None or (isinstance(move.name, str) and move.name)):
@@ -203,13 +203,6 @@ def _as_array(value: PerState, variable: StateVariable) -> np.ndarray:
     if isinstance(value, np.ndarray | jax.Array) or getattr(variable.values, "dtype", None) != np.dtype(object):
         return np.asarray(value)
     return np.fromiter([value], object).reshape(())
-
-
-def _place(moves: Term) -> SourceLine | str:
-    while hasattr(getattr(moves, "gi_yieldfrom", None), "gi_frame"):
-        moves = moves.gi_yieldfrom
-    frame = getattr(moves, "gi_frame", None)
-    return SourceLine(frame.f_code.co_filename, frame.f_lineno) if frame else "a move"
 
 
 @contextlib.contextmanager
