@@ -28,6 +28,7 @@ plugins:
             extensions: [docs/site_hooks.py:FencedExamples]
             docstring_options: { warnings: false } # arguments that share a line would each be reported
             docstring_section_style: list
+            heading_level: 3
             separate_signature: true
             show_bases: false
             show_root_heading: true
