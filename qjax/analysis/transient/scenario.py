@@ -141,8 +141,7 @@ class Scenario(Record):
                 path = change.what.path
                 raise ValueError(f"in discrete time, {path} must change at whole slots, not at {wrong[0]:g}")
         counts = [x for x in changes if x.what.settings]
-        given = {path for path, kind, value in self.queue._walk() if kind.static and value is not None}
-        if len(given | {x.what.path for x in counts}) < 2:
+        if not self._may_misfit():
             return
         now = [
             (t, x.what.path, value) for x in counts for t, value in zip(x.times.tolist(), x.what.settings, strict=True)
@@ -156,13 +155,18 @@ class Scenario(Record):
 
     def counts_fit(self) -> bool:
         """In a tile with exact counts, whether those of each period go together, as they may not in a sweep."""
-        padded = [path for path, _, value in self.queue._walk() if isinstance(value, Padded)]
-        if not (padded and any(change.what.settings for change in self.changes or ())):
+        if not (self._may_misfit() and any(isinstance(value, Padded) for _, _, value in self.queue._walk())):
             return True
         values = (
             {path: x.bound for path, _, x in queue._walk() if isinstance(x, Padded)} for _, queue in self.periods()
         )
         return not any(fault_in(self.queue._unchecked(counts)._check) for counts in values)
+
+    def _may_misfit(self) -> bool:
+        """Whether an integer or an option is scheduled, and there is another that it could rule out."""
+        scheduled = {change.what.path for change in self.changes or () if change.what.settings}
+        given = {path for path, kind, value in self.queue._walk() if kind.static and value is not None}
+        return bool(scheduled) and len(given | scheduled) > 1
 
     def shared(self) -> list[Series]:
         """The rows that must be the same in lanes that are followed together."""
