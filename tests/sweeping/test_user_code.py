@@ -93,3 +93,13 @@ def test_a_script_resumes_until_a_module_that_it_uses_is_edited(tmp_path):
         done = run(2.0, seed)
         assert done.returncode == 0, done.stderr
     assert "the code of model has changed" in run(3.0, "1").stderr
+
+
+def test_a_store_sees_an_edit_that_only_changes_what_is_called_back(tmp_path):
+    def swept(start):
+        measures = {"soon": lambda q, s: q.transient(1.0, start=start).mean_in_system}
+        return qjax.sweep(qjax.models.MultiServer(1, 2, 1), {"arrival_rate": [1]}, measures=measures, store=tmp_path)
+
+    assert swept(3).soon.item() == swept(3).soon.item() > 1
+    with pytest.raises(ValueError, match="the code of task has changed"):
+        swept(0)

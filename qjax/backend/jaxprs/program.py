@@ -23,7 +23,8 @@ from qjax.backend.jaxprs.own_rules import Function, has_own_jvp, in_forward_mode
 
 OWN_RULES = "+rules"  # ends the digest of code in which a user gives a derivative rule
 PLAIN_POWERS = "+powers"  # and that of rules in which a power of the level was read as arithmetic
-MARKS = OWN_RULES, PLAIN_POWERS  # qjax 0.1.0 gave such code another digest
+OPAQUE = "+opaque"  # and that of code that calls back to Python, which a digest cannot see into
+MARKS = OWN_RULES, PLAIN_POWERS, OPAQUE  # qjax 0.1.0 gave such code another digest
 MAX_KINKS = 4  # each doubles the work of a search; further ones are left as they are
 
 Slot = tuple[str, int]  # the nth "input", "constant" or "result"
@@ -352,7 +353,8 @@ def digest_text(plain_data: object) -> str:
 def digest_of(plain_data: object) -> str:
     """Of the `key` of a program, say."""
     text = digest_text(plain_data)
-    return hashlib.sha256(text.encode()).hexdigest()[:16] + "".join(mark for mark in MARKS if mark in text)
+    marks = (mark for mark in MARKS if mark in text or (mark == OPAQUE and "pure_callback" in text))
+    return hashlib.sha256(text.encode()).hexdigest()[:16] + "".join(marks)
 
 
 def jaxpr_of(function: Callable[[list[Array]], Sequence[Value]], inputs: Sequence[ArrayType]) -> ClosedJaxpr:

@@ -14,7 +14,7 @@ import zarr
 from zarr.codecs import BytesCodec
 
 from qjax.backend.engines import Engine, named_engine
-from qjax.backend.jaxprs.program import MARKS
+from qjax.backend.jaxprs.program import MARKS, OPAQUE
 from qjax.core.status import Status
 from qjax.sweeping.blocks import Partition
 from qjax.sweeping.labelling import STATUS_MEANING, outline
@@ -67,15 +67,16 @@ class Header(NamedTuple):
 
         Another JAX may trace the same code in other words, and qjax 0.1.0 left out a user's own derivative rules and
         traced every power of the level. Then it is enough that the code is written the same. So it is for a model whose
-        rules were not traced.
+        rules were not traced. Code that calls back to Python must be both traced and written the same.
         """
         traced = {name: x for name, x in self.traced.items() if name in recorded.traced or name != "code of model"}
         as_traced = differences(recorded.sweep | recorded.traced, self.sweep | traced)
         is_marked = any(digest.endswith(MARKS) for digest in traced.values())
         read_otherwise = is_marked and recorded.packages.get("qjax") == "0.1.0"
-        if not as_traced or (recorded.packages.get("jax") == self.packages.get("jax") and not read_otherwise):
-            return as_traced
-        return differences(recorded.sweep | {"objective": ""}, self.sweep | {"objective": ""})
+        as_written = differences(recorded.sweep | {"objective": ""}, self.sweep | {"objective": ""})
+        if not as_traced:
+            return as_written if any(digest.endswith(OPAQUE) for digest in traced.values()) else ""
+        return as_written if read_otherwise or recorded.packages.get("jax") != self.packages.get("jax") else as_traced
 
 
 def read_attributes(root: Path) -> dict[str, object] | None:
