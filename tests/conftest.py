@@ -13,6 +13,8 @@ from qjax.backend import engines
 
 gc.set_threshold(50_000, 20, 100)  # tracing makes millions of objects that last, and the default keeps going over them
 
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or the first process would take most of a GPU
+
 # Every run draws the same examples, so a test fails only because the code has changed.
 hypothesis.settings.register_profile("repeatable", derandomize=True, database=None)
 hypothesis.settings.load_profile("repeatable")

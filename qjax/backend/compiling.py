@@ -1,6 +1,6 @@
 """How hard XLA works on qjax's own programs for a CPU. Its defaults spend seconds that the code never earns back.
 
-A GPU keeps the defaults: none has been measured.
+A GPU keeps the defaults.
 """
 
 import functools

@@ -12,6 +12,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
@@ -20,6 +21,7 @@ from jaxtyping import Float, Int
 from qjax.backend.arrays import broadcasting
 from qjax.backend.compiling import Options, jit_with
 from qjax.backend.devices import Batch, Hardware
+from qjax.backend.platforms import on_cpu
 from qjax.backend.shapes import Floats, PyTree, Scalar
 from qjax.backend.tiles import map_first_tiles
 from qjax.core.lanes import split
@@ -83,26 +85,49 @@ class Batched(NamedTuple):
 
         A column that is one number stands for all its points.
         """
-        batch, shares = self.batch, _shares(count, len(self.batch.devices))
-        rows = _scratch((len(shares), sum(self.heights), batch.lanes), self.tol.dtype)
+        shares, varying = _shares(count, len(self.batch.devices)), [bool(getattr(x, "ndim", 0)) for x in columns]
+        if on_cpu() or len(shares) > 1 or all(varying) or not any(varying):
+            rows = self._rows(columns, self.heights, shares)
+        else:  # sending the numbers takes an accelerator far longer than solving, so a constant is sent only once
+            sent = self._rows(*(list(itertools.compress(x, varying)) for x in (columns, self.heights)), shares)
+            with np.errstate(over="ignore"):
+                constants = [None if x else np.asarray(y, sent.dtype) for x, y in zip(varying, columns, strict=True)]
+            rows = _among_constants(sent, constants, self.heights)
+
+        def joined(result: np.ndarray) -> np.ndarray:
+            parts = [x[..., : len(share)] for x, share in zip(result, shares, strict=True)]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+        results = run_batch.under(self.options)(self.task, self.batch, self.template, rows, len(shares[0]), self.tol)
+        return jax.tree.map(joined, jax.tree.map(np.asarray, results) if on_cpu() else jax.device_get(results))
+
+    def _rows(self, columns: Sequence[Floats | float], heights: Sequence[int], shares: Sequence[range]) -> Floats:
+        """For `run_batch`. Spare lanes are NaN, as far as the last tile can reach."""
+        rows = _scratch((len(shares), sum(heights), self.batch.lanes), self.tol.dtype)
         with np.errstate(over="ignore"):
             for own, share in zip(rows, shares, strict=True):
-                own[:, len(share) : len(shares[0]) + batch.width] = np.nan  # as far as the last tile can reach
-                for column, height, end in zip(columns, self.heights, itertools.accumulate(self.heights), strict=True):
+                own[:, len(share) : len(shares[0]) + self.batch.width] = np.nan
+                for column, height, end in zip(columns, heights, itertools.accumulate(heights), strict=True):
                     if getattr(column, "ndim", 0):
                         column = column[..., share.start : share.stop].reshape(height, len(share))  # type: ignore[index]
                     own[end - height : end, : len(share)] = column
-
-        def joined(result: Array) -> np.ndarray:
-            parts = [x[..., : len(share)] for x, share in zip(np.asarray(result), shares, strict=True)]
-            return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
-
-        run = run_batch.under(self.options)
-        return jax.tree.map(joined, run(self.task, batch, self.template, rows, len(shares[0]), self.tol))
+        return rows
 
     def _bytes(self) -> int:
         rows = jax.ShapeDtypeStruct((len(self.batch.devices), sum(self.heights), self.batch.lanes), self.tol.dtype)
         return _bytes_of(self.task, self.batch, *_outline((self.template, rows, 0, self.tol)))
+
+
+@functools.partial(jax.jit, static_argnames="heights")
+def _among_constants(sent: Array, constants: list[Scalar | None], heights: tuple[int, ...]) -> Array:
+    """The rows of all the columns. Those that were `sent` have None for a constant, and switch the spare lanes off."""
+    columns, first = [], 0
+    for constant, height in zip(constants, heights, strict=True):
+        if constant is None:
+            columns.append(sent[:, first : (first := first + height)])
+        else:
+            columns.append(jnp.full((len(sent), height, sent.shape[-1]), constant))
+    return jnp.concatenate(columns, axis=1)
 
 
 def kind_of(task: TileFunction, template: Record) -> Hashable:

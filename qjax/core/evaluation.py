@@ -3,6 +3,7 @@
 import functools
 import math
 import threading
+import time
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -17,12 +18,12 @@ from qjax.backend import dual
 from qjax.backend.arrays import broadcasting
 from qjax.backend.compiling import FOR_TILES
 from qjax.backend.devices import find_hardware
-from qjax.backend.engines import Engine, by_engine, is_compiled, placed
+from qjax.backend.engines import MOST_ACCOUNTS, Engine, by_engine, is_compiled, placed
 from qjax.backend.pointwise import Pointwise, as_lanes, as_points, is_staged, is_traced, points_shape
 from qjax.backend.shapes import Floats, Scalar
 from qjax.backend.stacking import StackedTree
 from qjax.backend.threads import cores, on_threads
-from qjax.core.batches import Batched
+from qjax.core.batches import Batched, kind_of
 from qjax.core.lanes import leaf_ranks, options_for, over_points, prepared, varying, with_padded_counts
 from qjax.core.record import Record
 from qjax.core.status import Remark, Remarks, remarks_for
@@ -30,6 +31,7 @@ from qjax.core.status import Remark, Remarks, remarks_for
 BATCH_LANES = 4096  # on a CPU: enough to hide the cost of a call, and few enough that three points do not pay for more
 BATCH_NUMBERS = 2**18  # at most, in a batch's arguments, or it has fewer lanes
 BATCH_RESULTS = 2**22  # the same, in its results
+THREAD_START = 5e-4  # seconds to start a thread and give it a batch
 SLOPES_COMPILE = 3.0  # how many times as long a compile takes with derivatives
 
 
@@ -151,14 +153,31 @@ def _in_batches(work: TileWork, model: Record, shape: tuple[int, ...], tol: Any,
     narrow = hardware.narrow_batch(2 ** int(math.log2(max(lanes, 1))))
     template, options = jax.tree.unflatten(layout, leaves), options_for(model, FOR_TILES)
     batched = Batched(_WithoutRemarks(work), template, tol, options, heights, narrow).sized(hardware, size)
-    threads, tiles = min(hardware.threads, cores()), batched.batch.width * len(hardware.devices)
+    last, tiles = _last_call(kind_of(batched.task, template)), batched.batch.width * len(hardware.devices)
+    # Work of w seconds takes w / n + n * THREAD_START on n threads, which is least at this n.
+    best = math.sqrt(last.seconds_a_point * size / THREAD_START)
+    threads = max(round(min(best, hardware.threads, cores())), 1)
     step = min(batched.batch.points, tiles * math.ceil(size / (tiles * threads)))
 
     def run(start: int, _: threading.Event | None = None) -> list[np.ndarray]:
         return batched.run([x[..., start : start + step] for x in columns.values()], min(step, size - start))
 
+    began = time.process_time()
     if size <= step:
-        return [as_points(np, x, shape) for x in run(0)]
-    batched.compile()
-    parts = zip(*on_threads(run, range(0, size, step), threads), strict=True)
-    return [as_points(np, np.concatenate(part, axis=-1), shape) for part in parts]
+        found = run(0)
+    else:
+        batched.compile()
+        found = [np.concatenate(x, axis=-1) for x in zip(*on_threads(run, range(0, size, step), threads), strict=True)]
+    last.seconds_a_point = (time.process_time() - began) / size
+    return [as_points(np, x, shape) for x in found]
+
+
+@dataclass
+class _Call:
+    seconds_a_point: float = math.inf  # of all the processors
+
+
+@functools.lru_cache(maxsize=MOST_ACCOUNTS)
+def _last_call(kind: Hashable) -> _Call:
+    """Of this kind of work, by which the next one's threads are reckoned."""
+    return _Call()

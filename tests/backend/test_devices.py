@@ -1,8 +1,10 @@
 """What can be known of GPUs without one."""
 
+import itertools
 import os
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import jax
@@ -11,8 +13,9 @@ import pytest
 import xarray as xr
 
 import qjax
-from qjax.backend import devices, engines, platforms
+from qjax.backend import devices, engines, platforms, threads
 from qjax.backend.devices import MOST_LANES, TRIAL_LANES, Hardware
+from qjax.core import batches, evaluation
 from qjax.core.batches import Batched
 from qjax.fitting import fit
 from qjax.models import ImpatientVacation, MultiServer, PhaseTypeQueue
@@ -69,10 +72,10 @@ def accelerator(monkeypatch):
     """The CPU is taken for a GPU of 16 MiB, unless it is named. Gives the batches that are run, but for empty ones."""
     monkeypatch.setattr(platforms, "default_platform", lambda: "gpu")
     monkeypatch.setattr(devices, "ASSUMED_MEMORY", 2**24)
-    batches, run = [], Batched.run
-    monkeypatch.setattr(Batched, "run", lambda self, x, n: batches.extend([self] * bool(n)) or run(self, x, n))
+    seen, run = [], Batched.run
+    monkeypatch.setattr(Batched, "run", lambda self, x, n: seen.extend([self] * bool(n)) or run(self, x, n))
     with jax.default_matmul_precision("highest"):  # it changes nothing on a CPU, but keeps these traces apart
-        yield batches
+        yield seen
 
 
 @pytest.mark.parametrize(
@@ -132,6 +135,26 @@ def test_arrays_go_in_batches_that_fit(ask, accelerator):
     assert accelerator[0]._bytes() <= devices.MEMORY_SHARE * devices.ASSUMED_MEMORY
 
 
+def test_a_sweep_sends_its_constants_once(accelerator, monkeypatch):
+    sent, among = [], batches._among_constants
+    monkeypatch.setattr(batches, "_among_constants", lambda x, *more: sent.append(x.shape[1]) or among(x, *more))
+    rates = np.linspace(-0.5, 2.5, 1500)
+    found = qjax.sweep(MultiServer(1, 2, 1), {"arrival_rate": rates}, measures=["mean_in_system"]).mean_in_system
+    np.testing.assert_allclose(found, np.where((rates > 0) & (rates < 2), rates / (2 - rates), np.nan), rtol=1e-10)
+    assert set(sent) == {1}
+
+
+def test_quick_work_starts_no_threads_once_it_is_known(monkeypatch):
+    started, clock = [], itertools.count(step=1e-6)
+    monkeypatch.setattr(evaluation, "cores", lambda: 16)
+    monkeypatch.setattr(evaluation, "time", types.SimpleNamespace(process_time=lambda: next(clock)))
+    monkeypatch.setattr(evaluation, "on_threads", lambda *x: started.append(x[-1]) or threads.on_threads(*x))
+    evaluation._last_call.cache_clear()
+    queue = MultiServer(np.linspace(0.1, 0.9, 1024), 1, 1)
+    np.testing.assert_array_equal(queue.solve().mean_in_system, queue.solve().mean_in_system)
+    assert len(started) == 1
+
+
 def test_on_a_cpu_a_long_pmf_has_few_lanes(accelerator):
     with platforms.keeping_to_the_cpu():
         pmf = MultiServer(np.array([0.5, 0.999]), 1, 1).pmf(30_000)
@@ -162,7 +185,8 @@ def test_a_fit_keeps_to_the_cpu(fitter, search, accelerator, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("engine", "points", "on_cpu"), [("auto", 1, True), ("auto", 64, True), ("auto", 65, False), ("compiled", 1, False)]
+    ("engine", "points", "on_cpu"),
+    [("auto", 1, True), ("auto", 256, True), ("auto", 257, False), ("compiled", 1, False)],
 )
 def test_auto_compiles_a_few_points_for_the_cpu(engine, points, on_cpu, accelerator):
     def direct():
@@ -177,7 +201,7 @@ def test_auto_compiles_a_few_points_for_the_cpu(engine, points, on_cpu, accelera
 def test_a_loop_of_solves_stays_on_the_cpu(accelerator, monkeypatch):
     monkeypatch.setattr(MultiServer, "_compile_seconds", lambda *_: -1)
     monkeypatch.setattr(engines, "QUICKEST_COMPILE", -1)
-    seen = spy_on_the_device(monkeypatch, qjax.core.evaluation, "_stacked")
+    seen = spy_on_the_device(monkeypatch, evaluation, "_stacked")
     means = [MultiServer(0.5, 1, 1).solve(engine="auto").mean_in_system for _ in range(3)]
     np.testing.assert_allclose(means, 1)
     assert seen == [True] * 3

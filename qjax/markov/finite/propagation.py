@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from qjax.backend import dual
 from qjax.backend.arrays import at_least_zero, contiguous, scattered, xp
 from qjax.backend.engines import Engine, by_engine, paced
-from qjax.backend.platforms import on_cpu
+from qjax.backend.platforms import keeping_to_the_cpu
 from qjax.backend.shapes import Floats, Series
 from qjax.backend.tiles import distinct, in_groups
 from qjax.markov.finite.graph import Graph
@@ -137,12 +137,13 @@ def _uniformized(graph: Graph, lanes: _Carried, times: Floats, aim: Aim) -> Prop
     given = graph, moving, staying, lanes.start, means
     directly = functools.partial(_mixed, *given, aim.abandon)
     plain = aim.engine != "direct" and not dual.outermost(lanes)
-    layout = Layout.of(graph, *means.shape) if plain and on_cpu() else None
+    layout = Layout.of(graph, *means.shape) if plain else None
     if layout is None or (aim.engine == "auto" and layout.lanes == NARROW):
         total = directly()
     else:
         compiled = functools.partial(mixed_in_tiles, layout, *given)
-        total = by_engine(aim.engine, [layout], lambda _: COMPILE_SECONDS, direct=directly, compiled=compiled)
+        with keeping_to_the_cpu():
+            total = by_engine(aim.engine, [layout], lambda _: COMPILE_SECONDS, direct=directly, compiled=compiled)
     laws = xp.moveaxis(total / xp.sum(total, axis=-1)[..., None], 0, -1)
     return Propagated(laws, _rounding(steps_for(means[:, -1])))
 
