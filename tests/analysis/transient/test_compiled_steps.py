@@ -7,6 +7,7 @@ from in_time_cases import Flickering, Shop
 
 import qjax
 from qjax.backend import engines
+from qjax.backend.platforms import keeping_to_the_cpu
 from qjax.markov.finite import propagation, uniformized_tiles
 from qjax.markov.finite.graph import Graph
 from qjax.markov.finite.uniformized_tiles import NARROW, WIDE, Layout
@@ -77,7 +78,9 @@ def test_in_single_precision_the_steps_are_in_double(layouts):
 def test_auto_compiles_only_what_has_become_worth_it(layouts):
     layout = Layout(48, 3, len(TIMES), WIDE)
     direct = Shop(RATES, room=20).transient(TIMES, engine="auto")
-    engines.account_of(layout).spent = engines.account_of(layout._replace(lanes=NARROW)).spent = 100
+    with keeping_to_the_cpu():
+        for lanes in (WIDE, NARROW):
+            engines.account_of(layout._replace(lanes=lanes), jax.default_device.value).spent = 100
     Shop(room=20).transient(TIMES, engine="auto")
     assert not layouts
     assert_alike(Shop(RATES, room=20).transient(TIMES, engine="auto"), direct)
