@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from qjax.backend.arrays import epsilon, is_direct, product, without_cross, xp
+from qjax.backend.arrays import epsilon, is_direct, is_small, product, without_cross, xp
 from qjax.backend.derivatives import differentiated_by
 from qjax.backend.fusion import as_one_kernel
 from qjax.backend.loops import repeat
@@ -280,6 +280,8 @@ def dense_inverse(rates: Squares, exits: Series, halvings: int = MOST_HALVINGS) 
     """
     if len(exits) == 1 and is_direct():
         return (1 / xp.where(exits > 0, exits, np.nan))[None]
+    if is_small(len(exits)) and is_direct():
+        return _small_inverse(rates, exits)
     if not is_direct() and (len(exits) <= LARGEST_WHOLE or not halvings):
         zero = xp.zeros_like(exits)
         return _whole_inverse((Dense(rates).off_diagonal().array, exits, zero, zero))[0]
@@ -292,3 +294,17 @@ def dense_inverse(rates: Squares, exits: Series, halvings: int = MOST_HALVINGS) 
     corner = product(onward, second)
     rows = [[first + product(corner, through), corner], [product(second, through), second]]
     return xp.concatenate([xp.concatenate(row, axis=1) for row in rows], axis=0)
+
+
+def _small_inverse(rates: Squares, exits: Series) -> Squares:
+    """Gauss and Jordan's steps on [rates, exits, I], in few calls of NumPy. Each sends its row to the bottom."""
+    size = len(exits)
+    identity = np.zeros(rates.shape)
+    identity[range(size), range(size)] = 1
+    table = xp.concatenate([rates, exits[:, None], identity], axis=1)
+    for left in range(size, 0, -1):
+        row = table[:1, 1:]
+        pivot = xp.sum(row[0, :left], axis=0)
+        row = row / xp.where(pivot > 0, pivot, np.nan)
+        table = xp.concatenate([table[1:, 1:] + table[1:, :1] * row, row])
+    return table[:, 1:]

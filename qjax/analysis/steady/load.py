@@ -63,7 +63,7 @@ def overloaded_depth(levels: ChainLevels, start: int) -> Lanes:
     structure, lanes = levels.structure, levels.lanes
     if not structure.varies:
         return lanes
-    stride = WAVE // 2 if _is_wavy(structure) else 1  # the drift of such rates is an average over a wave
+    stride = WAVE // 2 if is_wavy(structure) else 1  # the drift of such rates is an average over a wave
     every, step = (0, 2.0) if structure.is_monotone else (horizon(levels.size) // stride, FINE_STEP ** min(stride, 8))
     last = start + every * stride
     count = every + max(math.ceil(math.log(HIGHEST_SEARCHED / last, step) - 1e-9), 1)
@@ -87,7 +87,7 @@ def horizon(phases: int) -> int:
     return HORIZON // phases
 
 
-def _is_wavy(structure: Structure) -> bool:
+def is_wavy(structure: Structure) -> bool:
     return any(piece.growth[move.rate].wavy for piece in structure.top for move in piece.moves)
 
 
@@ -114,7 +114,7 @@ def loads_at(levels: ChainLevels, rungs: Array) -> Series:
 
 
 def _at_level(levels: ChainLevels, n: Array) -> Lanes:
-    if not _is_wavy(levels.structure):
+    if not is_wavy(levels.structure):
         return _frozen(levels, n, span=n)
     offsets = xp.arange(WAVE, dtype=n.dtype)
     ratios = at_each(lambda k: _frozen(levels, n + k, span=n), offsets, n + levels.lanes, levels.size**2)
@@ -126,7 +126,7 @@ def _frozen(levels: ChainLevels, n: Real, span: Real | None = None) -> Lanes:
     structure = levels.structure
     low, high = (int(n), n + 1) if structure.tail == "none" else (structure.start, math.inf)
     blocks = levels.blocks(n, low, high)  # type: ignore[arg-type]
-    classes = [phases for phases in _classes(structure, low) if span is not None or not phases.surely_left]
+    classes = [phases for phases in rising_classes(structure, low) if span is not None or not phases.surely_left]
     ratios = [drift_ratio(blocks, inside, levels.lanes, outside, span) for inside, outside, _ in classes]
     if structure.clocks and xp.ndim(n) < 2:  # the many levels at which overload is sought only steer the truncation
         by_class = (clocked_phases(structure, low, tuple(phases.inside)) for phases in classes)
@@ -153,7 +153,7 @@ def _with_clocks(levels: ChainLevels, phases: ClockedPhases, n: Real, span: Real
 
 
 @functools.lru_cache(maxsize=1024)
-def _classes(structure: Structure, n: int) -> list[_Class]:
+def rising_classes(structure: Structure, n: int) -> list[_Class]:
     moves = [(piece, move) for piece in structure.at(n) for move in piece.moves]
     edges = np.array([(piece.phase, move.target) for piece, move in moves], int).reshape(-1, 2)
     labels, classes = classes_of(structure.size, *edges.T).tolist(), []

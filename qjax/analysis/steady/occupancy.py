@@ -12,6 +12,7 @@ import numpy as np
 
 from qjax.analysis.deepening import deepened, joined, rounded_depth
 from qjax.analysis.steady.clocked import clocked_state
+from qjax.analysis.steady.decay import likely_depth
 from qjax.analysis.steady.load import overloaded_depth
 from qjax.analysis.steady.sparse_levels import dissected_weights, suits_dissection
 from qjax.backend.arrays import binned, epsilon, product, scattered, stop_gradient, xp
@@ -24,7 +25,7 @@ from qjax.markov.qbd import truncation
 from qjax.markov.qbd.blocks import EDGE, ERROR, FIXED, TIME
 from qjax.markov.qbd.cyclic_reduction import Iteration
 from qjax.markov.qbd.matrix_geometric import RepeatingLevels
-from qjax.markov.qbd.odd_even import Weights, level_weights
+from qjax.markov.qbd.odd_even import MOST_NUMBERS, Weights, level_weights, narrowing_weights
 from qjax.numerics.dense import Dense
 from qjax.numerics.matrices import Matrix, collect
 from qjax.numerics.sparse import Sparse
@@ -32,11 +33,12 @@ from qjax.rules.blocks.levels import with_levels
 from qjax.rules.blocks.piecewise import FilledLevels, SparseLevels
 from qjax.rules.blocks.stack import BlockStack
 from qjax.rules.chain.clocked import clocked_levels
-from qjax.rules.chain.structure import MarkovChain
+from qjax.rules.chain.structure import MarkovChain, Structure
 from qjax.rules.table import Truncation
 
 LEAST_DEPTH = 64  # fewer levels take no less time, with few phases
 MOST_GROWTH = 8  # of the depth, from one try to the next
+LASTING_SHARE = 0.8  # of the phases; blocks that are cut down to so many take half the work
 ROOM = 0.8  # of the depth at which a general clock's series would meet its limit; rounding it up adds a quarter at most
 
 Result = TypeVar("Result")
@@ -103,7 +105,15 @@ def _most_lanes(chain: MarkovChain, high: int) -> int:
         return DIRECT_NUMBERS // (high * len(chain.structure.phases))
     if suits_dissection(chain.structure, high):
         return 1  # so that no point's solver depends on its neighbours
-    return DIRECT_NUMBERS // ((high - chain.structure.base) * chain.structure.size**2)
+    return DIRECT_NUMBERS // ((high - chain.structure.base) * len(_kept_phases(chain.structure, high)) ** 2)
+
+
+def _kept_phases(structure: Structure, high: int) -> Sequence[int]:
+    """Those that the blocks of most levels below `high` need: fewer than all, if enough are seen only at low levels."""
+    lasting = np.flatnonzero(structure.states[structure.start]).tolist()
+    fits = (high - structure.base) * structure.size**2 <= MOST_NUMBERS
+    narrows = high > 2 * structure.start and 0 < len(lasting) <= LASTING_SHARE * structure.size
+    return lasting if fits and narrows else range(structure.size)
 
 
 def _solved(levels: SparseLevels | FilledLevels, high: int, G: Matrix | None) -> tuple[BlockStack, Weights]:
@@ -113,6 +123,11 @@ def _solved(levels: SparseLevels | FilledLevels, high: int, G: Matrix | None) ->
         filled = None if G is None else _filled(G, (structure.size, structure.size, len(levels.lanes)))
         if (weights := dissected_weights(levels, high, filled)) is not None:
             return tables(structure.base, high), weights
+    if G is None and len(lasting := _kept_phases(structure, high)) < structure.size:
+        table = tables(structure.base, high)
+        return table, narrowing_weights(
+            table.stack(), structure.lowest_phases, structure.start - structure.base, lasting
+        )
     weights = level_weights(
         lambda low, high: tables(low, high).stack(),
         range(structure.base, high),
@@ -186,10 +201,14 @@ def _truncated(function: Callable[[Occupancy], Result], chain: MarkovChain, star
         return joined(deepened(attempt, (int(first),), np.arange(count)))
 
     size = chain.structure.size
-    overloaded = with_levels(lambda levels: overloaded_depth(levels, start), stop_gradient(chain))
+    least = LEAST_DEPTH // max(size // 8, 1)
+    overloaded, likely = with_levels(
+        lambda levels: (overloaded_depth(levels, start), likely_depth(levels, start, MOST_GROWTH * least)),
+        stop_gradient(chain),
+    )
     depth = np.asarray(truncation.first_depth(overloaded, size))
     most = np.asarray(truncation.deepest(size, xp.nan_to_num(overloaded)))
-    first = rounded_depth(np.fmax(depth, LEAST_DEPTH // max(size // 8, 1)), most)
+    first = rounded_depth(np.fmax(np.fmax(depth, likely), least), most)
     return only(depth > 0, in_groups(from_depth, first, (only(depth > 0, chain), most)))
 
 

@@ -17,14 +17,16 @@ D. A. Bini and B. Meini, "Improved cyclic reduction for solving queueing problem
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jaxtyping import Float
 
-from qjax.backend.arrays import contiguous, is_small, product, stop_gradient, xp
-from qjax.backend.shapes import Integers, Series, Squares
+from qjax.backend import dual
+from qjax.backend.arrays import Index, is_small, product, scattered, stop_gradient, xp
+from qjax.backend.shapes import Flags, Integers, Real, Series, Squares
 from qjax.backend.tiles import in_groups
 from qjax.numerics.dense import Dense
 from qjax.numerics.gth import times_before_exit
@@ -35,6 +37,7 @@ LEAST_RATE = 2.0**-300  # over the greatest; its square is still far from underf
 HEADROOM = 256  # the greatest weight is 2 to this power, so that little underflows, and LEAST_RATE⁻² cannot overflow it
 MOST_NUMBERS = 2**23  # in a stack of one lane's blocks; a deeper chain is taken a stretch at a time, twice over
 
+T = TypeVar("T")
 Weights = Float[Array, "phases levels lanes"]
 
 
@@ -45,15 +48,24 @@ class Stack(NamedTuple):
     local: Float[Array, "phases phases levels lanes"]
     up: Float[Array, "phases phases levels lanes"]
 
+    @classmethod
+    def of(cls, rates: Sequence[Real | Flags], places: Sequence[Index], shape: tuple[int, ...]) -> "Stack":
+        """Blocks of this `shape`, with the rates added in at their places, whose first index is the block's."""
+        return cls(*scattered(rates, places, (3, *shape), () if is_small(shape[0]) else (1, 2)))
+
     def at(self, levels: int | slice) -> "Stack":
         return Stack(*(block[:, :, levels] for block in self))
 
 
 class _Solved(NamedTuple):
-    U: Squares  # the rates between the phases of the lowest level, with the others censored
     weights: Weights
     exponent: Integers  # the weights have been divided by 2 to this power
     top: tuple[Series, Integers]  # those of the top level, with an exponent of their own, since they may underflow
+
+
+# From the rates between the phases of a stack's lowest level, with those above censored: that level's weights, and
+# whatever else is wanted. It is a pytree, so that its own arrays are parted by lanes as the stack is.
+_Bottom = Callable[[Squares], tuple[Series, T]]
 
 
 def level_weights(
@@ -76,18 +88,51 @@ def level_weights(
     for below, stretch in zip(stretches[-2::-1], stretches[:0:-1], strict=True):
         stack = _closed(stack_of(*stretch), returns_to[stretch])
         down = stack.down[:, :, 0]
-        times[stretch] = times_before_exit(_solve(stack, xp.zeros_like(down[0]), states).U, xp.sum(down, axis=1))
+        _, U = _solve(stack, Partial(_given, xp.zeros_like(down[0])))
+        times[stretch] = times_before_exit(U, xp.sum(down, axis=1))
         returns_to[below] = functools.partial(_returns_by, product(times[stretch], down))
 
     parts, exponents, inflow, scale = [], [], None, np.zeros((), int)
     for stretch in stretches:
         stack = stack_of(*stretch)
-        first: Series | None = None if inflow is None else _row_times(inflow, times[stretch])
-        _, weights, exponent, (top, top_exponent) = _solve(_closed(stack, returns_to[stretch]), first, states)
+        bottom = _stationary(states) if inflow is None else Partial(_given, _row_times(inflow, times[stretch]))
+        (weights, exponent, (top, top_exponent)), _ = _solve(_closed(stack, returns_to[stretch]), bottom)
         inflow = _row_times(top, stack.up[:, :, -1])
         parts.append(weights)
         exponents.append(scale + exponent)
         scale = scale + top_exponent
+    return _distribution(parts, exponents)
+
+
+def narrowing_weights(stack: Stack, states: Sequence[int], start: int, lasting: Sequence[int]) -> Weights:
+    """The same for a truncated chain that has only the `lasting` phases in its levels from the `start`th on.
+
+    Those levels, the tail, are halved with blocks cut down to these phases. The head is solved once they are censored.
+    """
+    square = np.ix_(lasting, lasting)
+
+    def by_head(head: Stack, U: Squares) -> tuple[Series, _Solved]:
+        top = scattered([U], [square], head.local[:, :, -1].shape)
+        solved, _ = _solve(_with_top(head, top), _stationary(states))
+        return solved.top[0][list(lasting)], solved
+
+    narrow = Stack(*(block[square] for block in stack.at(slice(start, None))))
+    tail, head = _solve(_closed(narrow, lambda up: up), Partial(by_head, stack.at(slice(start + 1))))
+    above = scattered([tail.weights], [(list(lasting),)], (len(stack.up), *tail.weights.shape[1:]))
+    return _distribution([head.weights[:, :-1], above], [head.exponent, head.top[1] + tail.exponent])
+
+
+def _given(first: Series, U: Squares) -> tuple[Series, Squares]:
+    return first, U
+
+
+def _stationary(states: Sequence[int]) -> _Bottom[Squares]:
+    """For a stack that is the whole chain."""
+    return Partial(lambda U: (stationary_weights(Dense(U), states, U[0, 0]).array, U))  # type: ignore[attr-defined]
+
+
+def _distribution(parts: Sequence[Weights], exponents: Sequence[Integers]) -> Weights:
+    """From the weights of successive stretches, each divided by a power of 2."""
     highest = np.max(exponents, axis=0)
     weights = xp.concatenate([x * np.ldexp(1.0, e - highest) for x, e in zip(parts, exponents, strict=True)], axis=1)
     return weights / stop_gradient(xp.sum(xp.sum(weights, axis=0), axis=0))
@@ -109,64 +154,66 @@ def _normalised(weights: Series) -> tuple[Series, Integers]:
 
 def _closed(stack: Stack, returns: Callable[[Squares], Squares]) -> Stack:
     """The chain with the levels above its top censored."""
-    top = stack.local[:, :, -1] + returns(stack.up[:, :, -1])
+    return _with_top(stack, stack.local[:, :, -1] + returns(stack.up[:, :, -1]))
+
+
+def _with_top(stack: Stack, top: Squares) -> Stack:
+    """With these rates within the top level, and none up from it."""
     local = xp.concatenate([stack.local[:, :, :-1], top[:, :, None]], axis=2)
     return Stack(stack.down, local, xp.concatenate([stack.up[:, :, :-1], xp.zeros_like(top[:, :, None])], axis=2))
 
 
-def _solve(stack: Stack, first: Series | None, states: Sequence[int]) -> _Solved:
-    """The weights that follow from those of the `first` level. With none, the stack is the whole chain."""
+def _solve(stack: Stack, bottom: _Bottom[T]) -> tuple[_Solved, T]:
+    """The weights that follow from those that `bottom` gives the lowest level; and what else it gives."""
     if stack.up.shape[2] <= FEW_LEVELS:
-        return _by_levels(stack, first, states)
-    leaving = np.stack([xp.sum(stop_gradient(block), axis=1) for block in (stack.down, stack.up)])
-    least = np.where(leaving > 0, leaving, np.inf).min(axis=(0, 1, 2))
-    too_slow = least < LEAST_RATE * np.maximum(leaving.max(axis=(0, 1, 2)), 1)
-    return in_groups(lambda slow, part: (_by_levels if slow else _by_halves)(*part, states), too_slow, (stack, first))
+        return _by_levels(stack, bottom)
+    leaving = np.concatenate([xp.sum(dual.plain(block), axis=1) for block in (stack.down, stack.up)])
+    least = np.where(leaving > 0, leaving, np.inf).min(axis=0).min(axis=0)  # twice as quick as over both at once
+    too_slow = least < LEAST_RATE * np.maximum(leaving.max(axis=0).max(axis=0), 1)
+    return in_groups(lambda slow, part: (_by_levels if slow else _by_halves)(*part), too_slow, (stack, bottom))
 
 
-def _by_halves(stack: Stack, first: Series | None, states: Sequence[int]) -> _Solved:
+def _by_halves(stack: Stack, bottom: _Bottom[T]) -> tuple[_Solved, T]:
     """With an even number of levels, the last odd one has no level above it, and no rate up."""
-    count = stack.up.shape[2]
+    size, _, count, lanes = stack.up.shape
     even, odd = (stack.at(slice(k, None, 2)) for k in (0, 1))
-    if is_small(len(stack.up)):
-        even, odd = (Stack(*map(contiguous, half)) for half in (even, odd))
     below, above = slice(count // 2), slice((count - 1) // 2)  # the even levels below an odd one; the odd below an even
     times = times_before_exit(odd.local, xp.sum(odd.down + odd.up, axis=1))
     rising = product(even.up[:, :, below], times)
     falling = product(even.down[:, :, 1:], times[:, :, above])
-
-    def placed(blocks: Array, start: int) -> Array:
-        """Blocks for some of the even levels, with zeros for the others."""
-        spare = even.up.shape[2] - start - blocks.shape[2]
-        zero = xp.zeros_like(even.up[:, :, :1])
-        return xp.concatenate([*[zero] * start, blocks, *[zero] * spare], axis=2) if start or spare else blocks
-
-    local = even.local + placed(product(rising, odd.down), 0) + placed(product(falling, odd.up[:, :, above]), 1)
-    halved = Stack(placed(product(falling, odd.down[:, :, above]), 1), local, placed(product(rising, odd.up), 0))
-    U, outer, exponent, (top, top_exponent) = _solve(halved, first, states)
+    terms = [
+        (np.s_[0, :, :, 1:], product(falling, odd.down[:, :, above])),
+        (np.s_[1, :, :, :], even.local),
+        (np.s_[1, :, :, below], product(rising, odd.down)),
+        (np.s_[1, :, :, 1:], product(falling, odd.up[:, :, above])),
+        (np.s_[2, :, :, below], product(rising, odd.up)),
+    ]
+    places, blocks = zip(*terms, strict=True)
+    (outer, exponent, (top, top_exponent)), found = _solve(Stack.of(blocks, places, even.up.shape), bottom)
     if count % 2 == 0:
         top, shift = _normalised(_row_times(top, rising[:, :, -1]))
         top_exponent = top_exponent + shift
 
     from_below, from_above = _row_times(outer[:, below], rising), _row_times(outer[:, 1:], falling)
-    inner = from_below + xp.concatenate([from_above, xp.zeros_like(from_below[:, above.stop :])], axis=1)
-    order = np.arange(count) // 2 + np.arange(count) % 2 * outer.shape[1]
-    return _Solved(U, xp.concatenate([outer, inner], axis=1)[:, order], exponent, (top, top_exponent))
+    weights = scattered(
+        [outer, from_below, from_above], [np.s_[:, ::2], np.s_[:, 1::2], np.s_[:, 1:-1:2]], (size, count, lanes)
+    )
+    return _Solved(weights, exponent, (top, top_exponent)), found
 
 
-def _by_levels(stack: Stack, first: Series | None, states: Sequence[int]) -> _Solved:
+def _by_levels(stack: Stack, bottom: _Bottom[T]) -> tuple[_Solved, T]:
     """Rₙ = upₙ₋₁ (−Uₙ)⁻¹ and Uₙ₋₁ = localₙ₋₁ + Rₙ downₙ from the top down, and then πₙ = πₙ₋₁ Rₙ."""
     U, ratios = stack.local[:, :, -1], []
     for n in range(stack.up.shape[2] - 1, 0, -1):
         down = stack.down[:, :, n]
         ratios.append(R := product(stack.up[:, :, n - 1], times_before_exit(U, xp.sum(down, axis=1))))
         U = stack.local[:, :, n - 1] + product(R, down)
-    if first is None:
-        first = stationary_weights(Dense(U), states, U[0, 0]).array  # type: ignore[attr-defined]
+    first, found = bottom(U)
     rows = [_normalised(first)]
     for R in reversed(ratios):
         row, shift = _normalised(_row_times(rows[-1][0], R))
         rows.append((row, rows[-1][1] + shift))
     exponents = np.stack([exponent for _, exponent in rows])
     common = exponents.max(axis=0) - HEADROOM
-    return _Solved(U, xp.stack([row for row, _ in rows], axis=1) * np.ldexp(1.0, exponents - common), common, rows[-1])
+    weights = xp.stack([row for row, _ in rows], axis=1) * np.ldexp(1.0, exponents - common)
+    return _Solved(weights, common, rows[-1]), found

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.backend.arrays import Index, contiguous, is_small, scattered, xp
+from qjax.backend.arrays import Index, contiguous, scattered, xp
 from qjax.backend.shapes import Flags, Floats, Lanes, Real, Series
 from qjax.markov.qbd.blocks import FIXED, size_rewards
 from qjax.markov.qbd.odd_even import Stack, Weights
@@ -56,9 +56,7 @@ class BlockStack:
                     places.append((move.level + 1, piece.phase, move.target, span))
         rates.append(~self._held[..., None])
         places.append((0, np.arange(size), np.arange(size), slice(None)))
-        return Stack(
-            *scattered(rates, places, (3, size, size, len(self.n), len(self._lanes)), () if is_small(size) else (1, 2))
-        )
+        return Stack.of(rates, places, (size, size, len(self.n), len(self._lanes)))
 
     def _where_held(self, value: Real, piece: Piece, span: slice) -> Real:
         if piece not in self._with_gaps:
