@@ -12,6 +12,7 @@ from jax import Array
 
 from qjax.backend.arrays import product, xp
 from qjax.backend.shapes import Lanes, Real, Series, Squares
+from qjax.numerics.banded import banded_product, skips_zeros
 
 
 def lifted(array: Array | np.ndarray, like: Array) -> Array:
@@ -78,7 +79,10 @@ class Dense:
         return Dense(self.array - other.array)
 
     def __matmul__(self, other: "Dense") -> "Dense":
-        return Dense(product(self.array, other.array)) if isinstance(other, Dense) else NotImplemented
+        if not isinstance(other, Dense):
+            return NotImplemented
+        multiply = banded_product if skips_zeros(len(other.array)) else product
+        return Dense(multiply(self.array, other.array))
 
     def __rmatmul__(self, vector: DenseVector) -> DenseVector:
         return DenseVector(product(vector.array[None], self.array)[0])

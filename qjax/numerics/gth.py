@@ -6,7 +6,7 @@ state k adds ratesᵢₖ ratesₖⱼ / pivotₖ to ratesᵢⱼ, and each pivot i
     pivotₖ = exitsₖ + Σⱼ ratesₖⱼ
 
 So nothing cancels, and every entry of a solution keeps its relative accuracy however stiff the matrix. A sparse
-matrix is factored entry by entry. A dense one is inverted by halves, or whole: by Gauss and Jordan's steps when
+matrix is factored entry by entry. A dense one is inverted by halves, or whole: by `gauss_jordan` when
 compiled, and by `block_gth` in the direct engine.
 
 W. K. Grassmann, M. I. Taksar and D. P. Heyman, "Regenerative analysis and steady state distributions for Markov
@@ -18,15 +18,15 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from qjax.backend.arrays import epsilon, is_direct, is_small, product, without_cross, xp
+from qjax.backend.arrays import epsilon, is_direct, is_small, product, xp
 from qjax.backend.derivatives import differentiated_by
 from qjax.backend.fusion import as_one_kernel
-from qjax.backend.loops import repeat
 from qjax.backend.shapes import Lanes, Real, Series, Squares
+from qjax.numerics.banded import skips_zeros
 from qjax.numerics.block_gth import LARGEST_BLOCK, inverse_by_blocks
-from qjax.numerics.dense import Dense, DenseVector, lifted
+from qjax.numerics.dense import Dense, DenseVector
+from qjax.numerics.gauss_jordan import Signed, by_panels, by_steps
 from qjax.numerics.matrices import Matrix, Operator, Vector, collect, total
 from qjax.numerics.sparse import Entries, Sparse, SparseVector
 
@@ -44,7 +44,7 @@ def invert(rates: Matrix, exits: Vector) -> Operator:
     if isinstance(rates, Dense) and isinstance(exits, DenseVector):
         if is_direct() and len(exits.array) > LARGEST_BLOCK:
             zero = xp.zeros_like(exits.array)
-            return Dense(_whole_inverse((rates.off_diagonal().array, exits.array, zero, zero))[0])
+            return Dense(_whole_inverse((rates.array, exits.array, zero, zero))[0])
         return Dense(dense_inverse(rates.array, exits.array))
     assert isinstance(rates, Sparse)
     return _sparse_inverse(rates, dict(exits.entries))
@@ -86,9 +86,12 @@ def invert_signed(
 
 
 def products_through(inverse: Operator, blocks: Sequence[Matrix]) -> Sequence[Sequence[Matrix]]:
-    """`a @ inverse @ b` for each block a, by rows, and each block b. Dense blocks are multiplied side by side."""
+    """`a @ inverse @ b` for each block a, by rows, and each block b.
+
+    Dense blocks are multiplied side by side, in fewer calls, unless they are large enough for their bands to count.
+    """
     arrays = [block.array for block in blocks if isinstance(block, Dense)]
-    if not arrays:
+    if not arrays or skips_zeros(len(arrays[0])):
         rights = [inverse @ block for block in blocks]
         return [[block @ right for right in rights] for block in blocks]
     whole = (Dense(xp.concatenate(arrays, axis=0)) @ inverse @ Dense(xp.concatenate(arrays, axis=1))).array
@@ -101,7 +104,7 @@ def times_before_exit(rates: Squares, exits: Series) -> Squares:
     if is_direct():
         return dense_inverse(rates, exits)
     zero = xp.zeros_like(exits)
-    return _gauss_jordan((Dense(rates).off_diagonal().array, exits, zero, zero))[0]
+    return by_steps((Dense(rates).off_diagonal().array, exits, zero, zero))[0]
 
 
 # Sparse matrices
@@ -230,34 +233,8 @@ def _sparse_signed_inverse(
 
 # Dense matrices
 
-_Signed = tuple[Squares, Series, Series, Series]  # rates, plus, minus and gross
 
-
-def _gauss_jordan(matrix: _Signed) -> tuple[Squares, Series]:
-    """The inverse, and what each pivot had to subtract, as a loop that compiles.
-
-    The matrix has the off-diagonal entries −rates, the row sums plus − minus, and also the diagonal
-    gross − diag(rates). Where minus is 0, nothing is subtracted.
-    """
-    rates, plus, minus, gross = matrix
-    size = len(rates)
-    columns = lifted(xp.arange(size + 2), plus)
-
-    def eliminate(k: Array | int, state: tuple[Squares, Series]) -> tuple[Squares, Series]:
-        table, cancelled = state
-        row, column, here = table[k], table[:, k], columns[:size] == k
-        from_row, from_diagonal = row[-1], row[k]
-        onward = xp.sum(xp.where((columns > k) & (columns <= size), row, 0), axis=0)
-        pivot = xp.where(from_row <= from_diagonal, onward - from_row, gross[k] - from_diagonal)
-        row = xp.where(columns == k, 1, row) / xp.where(pivot > 0, pivot, np.nan)
-        table = without_cross(table, k) + xp.where(here, 1, column)[:, None] * row[None]
-        return table, xp.where(here, xp.minimum(from_row, from_diagonal), cancelled)
-
-    table, cancelled = repeat(eliminate, (xp.concatenate([rates, plus[:, None], minus[:, None]], axis=1), minus), size)
-    return table[:, :size], cancelled
-
-
-def _slope_of_inverse(_: _Signed, value: tuple[Squares, Series], direction: _Signed) -> tuple[Squares, Series]:
+def _slope_of_inverse(_: Signed, value: tuple[Squares, Series], direction: Signed) -> tuple[Squares, Series]:
     """d(M⁻¹) = −M⁻¹ dM M⁻¹."""
     inverse, (rates, plus, minus, _gross) = Dense(value[0]), direction
     between = Dense(rates).off_diagonal()
@@ -266,10 +243,10 @@ def _slope_of_inverse(_: _Signed, value: tuple[Squares, Series], direction: _Sig
 
 
 @differentiated_by(_slope_of_inverse)
-def _whole_inverse(matrix: _Signed) -> tuple[Squares, Series]:
+def _whole_inverse(matrix: Signed) -> tuple[Squares, Series]:
     if is_direct():
         return inverse_by_blocks(*matrix)  # type: ignore[arg-type, return-value]
-    return as_one_kernel(_gauss_jordan)(matrix)
+    return as_one_kernel(by_panels)(matrix)
 
 
 def dense_inverse(rates: Squares, exits: Series, halvings: int = MOST_HALVINGS) -> Squares:

@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 
 import numpy as np
+from jax import Array
 
 from qjax.backend.arrays import epsilon, precision, stop_gradient, xp
 from qjax.backend.derivatives import unless_differentiated
 from qjax.backend.loops import if_any, select
-from qjax.backend.shapes import Lanes, Mask
+from qjax.backend.shapes import Lanes, Mask, Series, Squares
 from qjax.numerics.dense import Dense, DenseVector, lifted
 from qjax.numerics.gth import Pivot, dense_inverse, factorise, invert
 from qjax.numerics.matrices import Matrix, Vector, collect, total
@@ -92,22 +93,37 @@ def _likeliest_state(rates: Sparse, states: list[int]) -> dict[int, Mask]:
 
 
 def _dense_stationary(rates: Dense, states: list[int]) -> DenseVector:
-    """A chain that is almost never stopped shows the likeliest state."""
     size, like = len(rates.array), stop_gradient(rates.array[0])
     if len(states) == 1:
         return DenseVector(xp.zeros_like(like)).plus_at(states[0], xp.ones_like(like[0]))
     inner = rates.part(states, states).off_diagonal().array
-    frozen = stop_gradient(inner)
-    fastest = xp.max(frozen, axis=(0, 1))
-    stopping = xp.ones_like(frozen[0]) * (precision(like).tiny ** 0.4 * xp.where(fastest > 0, fastest, 1))
-    anchor = lifted(xp.arange(len(states)), like) == xp.argmax(dense_inverse(frozen, stopping)[0], axis=0)
-
-    onward = xp.where(anchor[None], 0, inner)
-    exits = xp.where(anchor, 1, xp.sum(xp.where(anchor[None], inner, 0), axis=1))
-    start = DenseVector(anchor + xp.sum(xp.where(anchor[:, None], onward, 0), axis=0))
-    weights = (start @ Dense(dense_inverse(xp.where(anchor[:, None], 0, onward), exits))).array
+    weights = unless_differentiated(_dense_from_the_first, _dense_from_the_likeliest, inner)
     if len(states) == size:
         return DenseVector(weights)
     places = np.full(size, len(states))  # the others read a row of zeros
     places[states] = range(len(states))
     return DenseVector(xp.concatenate([weights, xp.zeros_like(weights[:1])])[places])
+
+
+def _dense_from_the_first(rates: Squares) -> Series:
+    """Half the work. It is as accurate, unless the first state has next to no weight."""
+    found = _between_visits(rates, xp.zeros(rates.shape[2:], int))
+    failed = ~(xp.sum(found, axis=0) < 1 / epsilon(found)) & ~xp.isnan(rates[0, 1])
+    return if_any(failed, lambda: xp.where(failed, _dense_from_the_likeliest(rates), found), found)
+
+
+def _dense_from_the_likeliest(rates: Squares) -> Series:
+    """A chain that is almost never stopped shows the likeliest state."""
+    frozen = stop_gradient(rates)
+    fastest = xp.max(frozen, axis=(0, 1))
+    stopping = xp.ones_like(frozen[0]) * (precision(frozen).tiny ** 0.4 * xp.where(fastest > 0, fastest, 1))
+    return _between_visits(rates, xp.argmax(dense_inverse(frozen, stopping)[0], axis=0))
+
+
+def _between_visits(rates: Squares, state: Array) -> Series:
+    """The mean time in each state between two visits to a given one, in units of a stay there."""
+    anchor = lifted(xp.arange(len(rates)), rates[0]) == state
+    onward = xp.where(anchor[None], 0, rates)
+    exits = xp.where(anchor, 1, xp.sum(xp.where(anchor[None], rates, 0), axis=1))
+    start = DenseVector(anchor + xp.sum(xp.where(anchor[:, None], onward, 0), axis=0))
+    return (start @ Dense(dense_inverse(xp.where(anchor[:, None], 0, onward), exits))).array

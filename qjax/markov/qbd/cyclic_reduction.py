@@ -53,7 +53,7 @@ def _cyclic_reduction(blocks: Blocks) -> Returns:
 
     def halve(state: tuple[Blocks, Matrix]) -> tuple[Blocks, Matrix]:
         (down, local, up), H = state
-        times = invert(local, (down + up).row_sums())
+        times = invert(local, down.row_sums() + up.row_sums())
         (two_down, from_below), (from_above, two_up) = products_through(times, [down, up])
         return Blocks(two_down, (local + from_above + from_below).off_diagonal(), two_up), H + from_above
 
@@ -68,11 +68,19 @@ def _cyclic_reduction(blocks: Blocks) -> Returns:
     if isinstance(moves := blocks.up + blocks.down, Sparse) and not moves.off_diagonal().entries:
         start = halve(start)  # a third of the work of a step on full blocks
     reduced, H = iterate(*with_fill(halve, start), unfinished=unfinished, limit=MAX_REDUCTIONS)
-    far, missing = _far_returns(reduced)
-    return Returns(H + far, missing)
+    rising, landing, missing = _far_returns(reduced)
+    return Returns(H if landing is None else H + rising.outer(landing), missing)
 
 
-def _far_returns(reduced: Blocks) -> Returns:
+class _FarReturns(NamedTuple):
+    """Rates `rising` from each phase that all return with one distribution, if that is known; and what is missing."""
+
+    rising: Vector
+    landing: Vector | None
+    missing: Vector
+
+
+def _far_returns(reduced: Blocks) -> _FarReturns:
     """Of the moves up that are left. They end in a move down, and a long one forgets the phase in which it began.
 
     So once the rows of `down` nearly agree, the phase of return is nearly known, and only the disagreement is missing.
@@ -80,10 +88,10 @@ def _far_returns(reduced: Blocks) -> Returns:
     """
     rising, common = reduced.up.row_sums(), _common_row(reduced.down)
     if common is None:
-        return Returns(reduced.up.cleared(), rising)
+        return _FarReturns(rising, None, rising)
     known, spread = common.spread < 1, xp.maximum(common.spread - SPREAD_ROUNDINGS * epsilon(common.spread), 0)
-    far = rising.map(lambda x: xp.where(known, x, 0)).outer(common.mean.map(lambda x: xp.where(known, x, 0)))
-    return Returns(far, rising.map(lambda x: x * xp.where(known, spread, 1)))
+    far, landing = (vector.map(lambda x: xp.where(known, x, 0)) for vector in (rising, common.mean))
+    return _FarReturns(far, landing, rising.map(lambda x: x * xp.where(known, spread, 1)))
 
 
 class _CommonRow(NamedTuple):
