@@ -89,7 +89,8 @@ class Batched(NamedTuple):
         if on_cpu() or len(shares) > 1 or all(varying) or not any(varying):
             rows = self._rows(columns, self.heights, shares)
         else:  # sending the numbers takes an accelerator far longer than solving, so a constant is sent only once
-            sent = self._rows(*(list(itertools.compress(x, varying)) for x in (columns, self.heights)), shares)
+            heights = list(itertools.compress(self.heights, varying))
+            sent = self._rows(list(itertools.compress(columns, varying)), heights, shares)
             with np.errstate(over="ignore"):
                 constants = [None if x else np.asarray(y, sent.dtype) for x, y in zip(varying, columns, strict=True)]
             rows = _among_constants(sent, constants, self.heights)

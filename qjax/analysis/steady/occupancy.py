@@ -124,10 +124,8 @@ def _solved(levels: SparseLevels | FilledLevels, high: int, G: Matrix | None) ->
         if (weights := dissected_weights(levels, high, filled)) is not None:
             return tables(structure.base, high), weights
     if G is None and len(lasting := _kept_phases(structure, high)) < structure.size:
-        table = tables(structure.base, high)
-        return table, narrowing_weights(
-            table.stack(), structure.lowest_phases, structure.start - structure.base, lasting
-        )
+        table, head = tables(structure.base, high), structure.start - structure.base
+        return table, narrowing_weights(table.stack(), structure.lowest_phases, head, lasting)
     weights = level_weights(
         lambda low, high: tables(low, high).stack(),
         range(structure.base, high),

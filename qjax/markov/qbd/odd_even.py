@@ -118,7 +118,7 @@ def narrowing_weights(stack: Stack, states: Sequence[int], start: int, lasting: 
 
     narrow = Stack(*(block[square] for block in stack.at(slice(start, None))))
     tail, head = _solve(_closed(narrow, lambda up: up), Partial(by_head, stack.at(slice(start + 1))))
-    above = scattered([tail.weights], [(list(lasting),)], (len(stack.up), *tail.weights.shape[1:]))
+    above = scattered([tail.weights], [(np.array(lasting),)], (len(stack.up), *tail.weights.shape[1:]))
     return _distribution([head.weights[:, :-1], above], [head.exponent, head.top[1] + tail.exponent])
 
 
