@@ -28,6 +28,7 @@ MOST_STEPS = MOST_TERMS // STEP_TERMS
 NARROW = 8  # diagonals on one side, up to which a band is quicker than dissection however wide the other
 LITTLE_WORK = 2**22  # multiplications in a band, that take no longer than finding another order would
 MOST_BAND = 2**26  # numbers
+MOST_FACTORS = 2**29  # numbers that dissection may hold; it then takes some minutes
 
 
 class _Step(NamedTuple):
@@ -164,6 +165,8 @@ class Embedding:
         return again if failed.all() else gathered([lanes_of(weights, groups[0]), again], groups)
 
     def _by_dissection(self, rates: Series) -> Series:
+        if self._graph.ordering.numbers > MOST_FACTORS:
+            return xp.full((self._band.size, rates.shape[1]), np.nan)
         weights, solved = stationary(self._graph, rates)
         return xp.where(np.isfinite(solved.error.sum(axis=1))[distinct(rates)], weights, np.nan)
 

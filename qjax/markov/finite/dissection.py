@@ -21,6 +21,7 @@ from qjax.backend.shapes import Flags, Floats, Integers
 LARGEST_LEAF = 16  # states; a smaller part is eliminated whole
 LARGEST_MERGED = 40  # states; in smaller fronts moving the numbers costs more than multiplying them
 SAMPLED_MOVES = 2**14  # from which the usual step of a coordinate is judged
+FEW_CHANGE = 0.25  # of the states; a greater share is left as it is, since a part may have twice the whole's
 MOST_ENTRIES = 2**22  # in the fronts of one group, to bound the memory
 HUB = 8  # a state with more moves across a split, such as the target of every reset, joins the separator first
 
@@ -141,10 +142,16 @@ def _merged(tree: Tree, most: float) -> Tree:
 
 
 def _usual_step(x: Integers, sources: Integers, targets: Integers) -> float:
-    """How far a move that changes a coordinate takes it. A few long jumps count for little in a harmonic mean."""
+    """How far a move that changes a coordinate takes it. A few long jumps count for little in a harmonic mean.
+
+    It counts for less if few states have such a move, since a separator across it is then as much thinner.
+    """
     some = slice(None, None, len(sources) // SAMPLED_MOVES + 1)
     steps = np.abs(x[sources[some]] - x[targets[some]])
-    return 1 / np.mean(1 / steps[steps > 0]) if steps.any() else 1.0
+    if not steps.any():
+        return 1.0
+    changing = np.count_nonzero(np.bincount(sources[x[sources] != x[targets]])) / len(x)
+    return min(changing / FEW_CHANGE, 1) / np.mean(1 / steps[steps > 0])
 
 
 def _separator(side: Integers, states: Integers, part: Integers, sources: Integers, targets: Integers) -> Flags:
