@@ -128,9 +128,19 @@ _IMPORTED_ON_USE = {  # they bring in xarray, pandas and optax
 }
 
 
+_WRITTEN_AS = {
+    "erlang": "Gamma(mean, shape), with a whole shape",
+    "hyperexponential": "TwoMoments(mean, scv), with an scv above 1, or a PhaseType",
+    "hypoexponential": "PhaseType(initial, generator)",
+    "coxian": "PhaseType(initial, generator)",
+}
+
+
 def __getattr__(name: str) -> Any:
     if name == "plot":  # it brings in matplotlib
         return importlib.import_module("qjax.plot")
+    if name.lower() in _WRITTEN_AS:
+        raise AttributeError(f"qjax has no {name}; that law is qjax.{_WRITTEN_AS[name.lower()]}")
     if name not in _IMPORTED_ON_USE:
         raise AttributeError(unknown("name in qjax", name, __all__))
     return getattr(importlib.import_module(_IMPORTED_ON_USE[name]), name)

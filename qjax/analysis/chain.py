@@ -39,6 +39,7 @@ from qjax.rules.blocks.columns import SteadyState
 from qjax.rules.blocks.levels import with_levels
 from qjax.rules.blocks.validity import rate_fault
 from qjax.rules.chain.clocked import require_one_general_clock
+from qjax.rules.chain.customers import doubt_in_service
 from qjax.rules.chain.declaration import FINISHING, JOINING, SERVED, WAITING, Rules, expectations_of, lacking
 from qjax.rules.chain.reading import ChainReading, markov_chain, structure_of
 from qjax.rules.chain.structure import Structure
@@ -83,6 +84,8 @@ def _all_measures(cls: type["Chain"], structure: Structure) -> dict[str, str]:
         raise ValueError(f"the flows {structure.flows} must differ in their letters or digits")
     if structure.discipline and SERVED not in structure.flows:
         raise ValueError(f'no move is named "{SERVED}", as leavers has it; write yield n - 1, phase, rate, "{SERVED}"')
+    if structure.discipline:
+        doubt_in_service(structure)
     return SIZE_MEASURES | shares | flows | _declared_measures(cls)
 
 
@@ -222,6 +225,7 @@ class Chain(Evolving, Rules):
     def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
         if self._has_own_times() and time.given is None:
             return super()._time(time, ask, at)
+        require_stages(self, "waits and sojourns")  # another law may have been put in since it was asked
         return followed(markov_chain(self), time, ask, at)
 
     def _error_under_times(self) -> Real:

@@ -233,6 +233,7 @@ class System(Evolving):
         require_line(self, time)
 
     def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
+        require_stages(self, "waits and sojourns")  # another law may have been put in since it was asked
         return followed_in_line(self, time, ask, at)
 
     def _error_under_times(self) -> Real:

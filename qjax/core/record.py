@@ -21,6 +21,8 @@ EDITIONS: dict[type, int] = {}
 
 _PLAIN_KINDS = (int, Count()), (float, ANY_REAL), (bool, Switch()), (tuple[int, ...], WholeNumbers())
 
+OTHER_HABITS = "scale", "rate"  # which other libraries give a law where qjax gives its mean
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -97,6 +99,8 @@ class Record:
     def __init__(self, *args: object, **values: object) -> None:
         title = type(self).__name__
         for name in values:
+            if name in OTHER_HABITS and name not in self.parameters and "mean" in self.parameters:
+                raise ArgumentError(f"{title} has no {name}; it is {title}({', '.join(self.parameters)})")
             require_known(f"{title} parameter", name, self.parameters)
         if 0 < len(args) <= len(self.parameters) and not values:
             values = dict(zip(self.__signature__.parameters, args, strict=False))
@@ -155,7 +159,8 @@ class Record:
         """The kind of the parameter at `path`, or an error that offers the nearest name."""
         kinds = {path: kind for path, kind, _ in self._walk()}
         if path not in kinds and isinstance(law := vars(self).get(name := str(path).partition(".")[0]), Record):
-            raise ArgumentError(f"there is no {path!r}, because {name} is {law!r}")
+            own = ", ".join(x for x in kinds if x.startswith(f"{name}.")) or name
+            raise ArgumentError(f"there is no {path!r}, because {name} is {law!r}; there is {own}")
         require_known(f"{type(self).__name__} parameter", path, kinds)
         return kinds[path]
 

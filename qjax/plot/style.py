@@ -52,8 +52,9 @@ def plain(text: object) -> str:
 
 
 def in_words(name: object) -> str:
-    """`join_prob` as "join probability"."""
-    return plain(" ".join(_IN_FULL.get(word, word) for word in str(name).lower().replace(".", "_").split("_")))
+    """`join_prob` as "join probability". A single letter keeps its case, since N may not be n."""
+    words = (word.lower() if len(word) > 1 else word for word in str(name).replace(".", "_").split("_"))
+    return plain(" ".join(_IN_FULL.get(word, word) for word in words))
 
 
 def caption(array: xr.DataArray) -> str:

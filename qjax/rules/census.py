@@ -12,10 +12,22 @@ from qjax.backend.arrays import xp
 from qjax.backend.shapes import Flags, Floats, Integers, Series
 from qjax.rules.chain.declaration import SERVED
 from qjax.rules.chain.discipline import POOLS, Discipline
+from qjax.rules.watch import warn_the_user
 
 IN_SERVICE, ANYONE, FIRST, LAST = map(POOLS.index, ("in_service", "anyone", "first", "last"))
 NOBODY = -1
 ALIKE = 1e-9  # relative; rates that are nearer are one formula, but for rounding
+
+
+def doubt_served(serving: Floats, present: Integers, name: Callable[[int], str]) -> bool:
+    """Warn, and say so, if in one of some states those in service cannot be among those present."""
+    if (wrong := (serving < 0) | (serving > present)).any():
+        i = int(wrong.argmax())
+        warn_the_user(
+            f"in {name(i)}, in_service gives {serving[i]:g} of the {present[i]} present, so the measures of those who "
+            "wait are wrong; it must give a number from 0 to that, as min(n, servers) does"
+        )
+    return bool(wrong.any())
 
 
 class Census(abc.ABC):
@@ -63,7 +75,8 @@ class Census(abc.ABC):
     @functools.cached_property
     def service_by_phase(self) -> str:
         """Two states, in words, that have as many present and several in service, who leave at other rates; or none."""
-        leaving = np.where(self.possible & np.isin(self.pool, (IN_SERVICE, ANYONE)), self._arbitrary_rates, 0)
+        some = (self.pool == ANYONE) | ((self.pool == IN_SERVICE) & (self.leaving < self.serving[self.source]))
+        leaving = np.where(self.possible & some, self._arbitrary_rates, 0)
         rates, states = np.bincount(self.source, leaving, len(self.n)), np.flatnonzero(self.timed & (self.serving > 1))
         states = states[np.lexsort((self.present[states], self.serving[states]))]
         first, second = states[:-1], states[1:]

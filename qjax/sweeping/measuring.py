@@ -19,11 +19,11 @@ from qjax.core.evaluation import SLOPES_COMPILE
 from qjax.core.kinds import Count, Interval
 from qjax.core.lanes import leaf_paths
 from qjax.core.model import Model
-from qjax.core.names import ArgumentError
+from qjax.core.names import ArgumentError, fault_in
 from qjax.core.solution import Solution
 from qjax.core.solving import compile_seconds, solve_tile
 from qjax.core.status import Status
-from qjax.core.time_measures import meaning_of
+from qjax.core.time_measures import meaning_of, times_among
 from qjax.sweeping.axes import require_untraced
 from qjax.sweeping.task import Task, TileTask, Variable
 from qjax.sweeping.user_functions import Function, UserProgram, padded_counts
@@ -99,6 +99,11 @@ class Measuring(Task, TileTask):
 
     def attrs(self, queue: Model) -> dict[str, str]:
         return {"method": self.method}
+
+    def fault(self, queue: Model) -> ValueError | None:
+        """A law that is swept in may leave the queue without the times that are asked for."""
+        times = () if self.functions else times_among(queue, self.measures)
+        return super().fault(queue) or fault_in(lambda: [meaning_of(queue, name) for name in times])
 
     def for_structure(self, template: Model) -> TileTask:
         if not self.functions:

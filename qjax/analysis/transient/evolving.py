@@ -68,6 +68,9 @@ class Evolving(Model):
         super().__init_subclass__()
         if "transitions" in vars(cls) and not issubclass(cls, Rules) and not hasattr(cls, "moves"):
             warn_the_user(f"{cls.__name__}.transitions is not used, since its parent has no rules; subclass qjax.Chain")
+        for name in "leavers", "resumes", "restarts":
+            if isinstance(vars(cls).get(name[:-1]), str | tuple | list | set | dict) and not hasattr(cls, name):
+                warn_the_user(f"{cls.__name__}.{name[:-1]} is not used; the declaration is called {name}")
 
     def pmf(
         self,

@@ -9,12 +9,14 @@ from qjax.backend.arrays import on_numpy
 from qjax.backend.caches import kept
 from qjax.backend.shapes import Integers, Series
 from qjax.rules.blocks.piecewise import PiecewiseLevels
-from qjax.rules.census import Census
+from qjax.rules.census import Census, doubt_served
 from qjax.rules.chain.cross_check import arbitrary
 from qjax.rules.chain.declaration import WAITING
 from qjax.rules.chain.expansion import Expansion
 from qjax.rules.chain.pieces import name_state
 from qjax.rules.chain.structure import Structure
+
+FAR = 2**20  # levels above its first, at which a piece that goes on for ever is looked at
 
 
 class ChainCensus(Census):
@@ -85,3 +87,17 @@ class ChainCensus(Census):
 
 
 census_of = kept(ChainCensus)
+
+
+def doubt_in_service(structure: Structure) -> None:
+    """Warn if it counts more than are present, or fewer than none. The measures that do not need it are still right."""
+    for piece in structure.written:
+        if piece.present and piece.program and not piece.reads_parameters(term := dict(piece.expectations)[WAITING]):
+            n = np.array([piece.low, piece.low + 1, min(piece.high - 1, piece.low + FAR)], int)
+            n = n[(n < piece.high) & structure.states[np.minimum(n, structure.start), piece.phase]]
+            leaves = [arbitrary(kind.shape, i) for i, kind in enumerate(piece.program.inputs[:-1])]
+            with on_numpy():
+                waiting = np.ravel(piece.values(leaves, n[:, None].astype(float))[term])  # type: ignore[arg-type]
+            present = piece.present[0] * n + piece.present[1]
+            if doubt_served(present - waiting, present, lambda i: name_state(n[i], structure.phases[piece.phase])):  # noqa: B023
+                return

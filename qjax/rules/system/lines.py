@@ -8,7 +8,7 @@ import numpy as np
 from qjax.backend.shapes import Flags, Floats, Integers, Series
 from qjax.core.measures import Measures
 from qjax.core.names import unknown
-from qjax.rules.census import Census
+from qjax.rules.census import Census, doubt_served
 from qjax.rules.chain.declaration import AT_RINGS
 from qjax.rules.chain.discipline import declared_discipline
 from qjax.rules.rewards import Expected
@@ -71,6 +71,14 @@ class Lines:
         if not all(is_plain(x) or hasattr(x, "devices") for x in given.values()):
             raise RuleError("in_service depends on a real parameter; declare that as an int")
         return {line: np.broadcast_to(np.asarray(given[line], float), states.shape[1]) for line in self.axes}
+
+    def doubt(self, system: HasMoves, states: Positions) -> None:
+        """Of `in_service`, in states that are reached."""
+        states = states[:, ~self._staging.instant(states)]
+        for line, serving in self.serving(system, states).items():
+            present = states[self.axes[line]]
+            if doubt_served(serving, present, lambda i: f"the state {name_values(self.variables, states[:, i])}"):
+                return
 
     def waiting(self, system: HasMoves, states: Positions) -> dict[str, Floats]:
         """By term."""

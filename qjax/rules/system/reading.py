@@ -121,6 +121,9 @@ class StateSpace(RuleReading):
                 self._refusals[truncation, starts.tobytes()] = str(error)
                 raise
         self.require_each_state_alone(states)
+        if truncation == self.first_truncation and starts is self._start:
+            with _on_plain_numbers():
+                self.rules.lines.doubt(self._made_up, states)
         table = SystemTable(self.rules.read(states), tops)
         if len(table.strays) and not any(self.shapes):  # an array may hold a 0 to stop it
             leaves = [x[..., None] for x in made_up([kind.shape for kind in self.rules.types])]
