@@ -101,6 +101,13 @@ def compiled_engine():
 
 
 @pytest.fixture
+def on_a_cpu():
+    """For tests of what is compiled for a CPU, and for those that take one for a GPU."""
+    if jax.default_backend() != "cpu":
+        pytest.skip("JAX has an accelerator")
+
+
+@pytest.fixture
 def compiles():
     """A context manager that lists the functions compiled inside it."""
 

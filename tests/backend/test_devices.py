@@ -21,7 +21,7 @@ from qjax.fitting import fit
 from qjax.models import ImpatientVacation, MultiServer, PhaseTypeQueue
 from qjax.simulation.replications import Replications
 
-pytestmark = pytest.mark.usefixtures("compiled_engine")
+pytestmark = pytest.mark.usefixtures("compiled_engine", "on_a_cpu")
 
 SHARDED = """
 import functools, sys, jax, numpy as np, qjax
@@ -105,7 +105,7 @@ def test_a_wide_batch_fits_the_memory_and_the_sweep(count, memory, points, lanes
 )
 def test_wide_batches_give_the_same_answers(queue, axis, accelerator):
     def sweep():
-        grid = {"arrival_rate": np.linspace(-1, 6, 5001)} | axis
+        grid = {"arrival_rate": np.linspace(-1, 6, 10_001)} | axis
         return qjax.sweep(queue, grid, measures=["mean_in_system"], gradients=["arrival_rate"]).drop_vars("error")
 
     wide, widths = sweep(), [x.batch.width for x in accelerator]

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 from oracles import zoo
 
@@ -11,6 +12,8 @@ from qjax.backend.compiling import FOR_DENSE_BLOCKS, FOR_SMALL_STEPS
 from qjax.backend.fusion import as_one_kernel
 from qjax.backend.loops import if_any
 from qjax.core.lanes import options_for, prepared
+
+pytestmark = pytest.mark.usefixtures("on_a_cpu")
 
 LANES = list(np.random.default_rng(0).uniform(0.1, 0.2, (6, 64)))
 

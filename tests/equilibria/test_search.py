@@ -206,7 +206,7 @@ def test_linear_gains_against_every_choice_of_bounds(size):
 
     over, constants = dict.fromkeys(paths, UNIT), dict.fromkeys(points, 0)
     found = qjax.equilibrium(gains, Classes(), over, constants=constants, points=points)
-    rows = found[[*(f"all_{path}" for path in paths), "stable"]].to_array().values.transpose(1, 2, 0)
+    rows = found[[*(f"all_{path}" for path in paths), "stable"]].to_dataarray().values.transpose(1, 2, 0)
     for matrix, centre, own, count in zip(matrices, centres, rows, found.equilibria.values, strict=True):
         expected = []
         for x in map(np.array, itertools.product([0.0, 0.5, 1.0], repeat=size)):

@@ -80,7 +80,7 @@ def test_two_hundred_capacities_take_four_compiles(compiles):
         assert ds.prob_full.sel(arrival_rate=1.3, capacity=capacity) == pytest.approx(expected, rel=1e-12)
 
 
-def test_other_sizes_values_and_axes_compile_nothing(compiles, monkeypatch):
+def test_other_sizes_values_and_axes_compile_nothing(compiles, monkeypatch, on_a_cpu):
     monkeypatch.setenv("QJAX_ENGINE", "compiled")
     qjax.sweep(QUEUE, {"arrival_rate": [1, 2]}, measures=MEAN)
     with compiles() as compiled:

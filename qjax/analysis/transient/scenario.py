@@ -249,7 +249,8 @@ def _scheduled(queue: Any, path: str, steps: Steps) -> tuple[Scheduled, Series, 
     if values.shape[-1 - rank :] != (count, *shape):
         raise ValueError(f"the Steps of {path} need values whose last axes are {(count, *shape)}, not {values.shape}")
     if not is_traced(values) and values.ndim == 1 + rank:
-        for value in np.asarray(values) if rank else np.extract(~kind.holds(np.asarray(values)), values):
+        plain = np.asarray(values)
+        for value in plain[~kind.holds(plain)] if isinstance(kind, Interval) else plain:
             kind.convert(name, value)
     return Scheduled(path, kind, (), shape), steps.times, values.reshape(*values.shape[: -1 - rank], -1)
 
