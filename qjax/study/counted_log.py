@@ -22,6 +22,7 @@ MOST_INTERVALS = 1_000_000
 ROUND_TIME = 300  # seconds; times that are all a multiple of this apart are a forecast's
 MISSED = 12  # arrivals that a part of an interval would have had; that none came then is no chance
 MOSTLY = 0.9  # of an interval; a log that covers so much of it gives nearly its count
+FEW_ZEROS = 0.02  # of the durations; they take no more than that from the load
 
 _OF_A_COUNT = "count", "cnt", "n", "y", "value", "total"
 _YEARS = 366 * DAY, 7000 * 366 * DAY  # seconds; a stamp outside these is on a clock of the log's own
@@ -82,6 +83,8 @@ def counted(path: Path, log: RequestLog, interval: str | None, with_service: boo
         sums, served = (np.bincount(known, weights, len(counts)) for weights in (log.durations, None))
         points["service_rate"] = 1 / np.where(sums > 0, sums / np.maximum(served, 1), log.durations.mean())
         tell(f"{path}: an interval's mean service time is that of its own arrivals, or the log's if they have none.")
+        log.doubt_unfinished(path, counts[-1], "give the mean of earlier weeks or hours, as with aht=TIME")
+        _doubt_the_durations(path, log.durations * unit, length)
     _doubt_the_ends(path, places, counts, labels, tick / length)
     points.attrs = {CARRIED: ["Interval", "Arrivals"], TIMING: Timing(length / unit, "Interval")}
     return points
@@ -91,6 +94,21 @@ def _label(seconds: float, length: float, dated: bool) -> str:
     moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=seconds if dated else seconds % DAY)
     date, clock = moment.isoformat(" ", "auto" if length % 60 else "minutes").split()
     return clock if not dated else f"{date} {clock}" if length % DAY else date
+
+
+def _doubt_the_durations(path: Path, seconds: Floats, interval: float) -> None:
+    """A coarse clock rounds some to 0, but then about as many to its first tick."""
+    served, zeros = seconds[seconds > 0], np.count_nonzero(seconds == 0)
+    if zeros > FEW_ZEROS * len(seconds) and zeros > 3 * np.count_nonzero(served == served.min()):
+        doubt(
+            f"{path}: {zeros:,} of the durations are 0, and count as calls that need no time. If those gave up, the "
+            f"plan is too small; empty their cells, or give the mean of the others, aht={served.mean():.0f}s."
+        )
+    if served.mean() > 2 * interval:
+        tell(
+            f"{path}: a mean duration spans {served.mean() / interval:.1f} intervals. Without --carry-over each is "
+            "staffed as if its own count went on for ever, which a longer --interval makes steadier."
+        )
 
 
 def _doubt_the_ends(path: Path, places: Floats, counts: Integers, labels: list[str], tick: float) -> None:

@@ -42,6 +42,8 @@ def require_units(sheet: Sheet, fields: Mapping[int, Field]) -> None:
             continue
         longest = max(float(re.split("[.,]", "".join(cell.split()))[0] or 0) for cell in cells)
         likelier = likelier_than_seconds(sheet.headers[position], longest, position in of_calls)
+        if likelier == "min" and all(re.fullmatch(r"\s*(0[.,]0[01]\d*)?\s*", cell) for cell in cells):
+            likelier = "days"  # a spreadsheet's time that has lost its format
         if example := "per hour" if field.dimension == "rate" else likelier:
             raise ValueError(
                 f"{sheet.place(position)}: it states no unit; end the header with its own, such as ({example}). "

@@ -67,14 +67,15 @@ class Column:
         kind = self.gives.kind
         if not isinstance(kind, Interval | Count):
             return self._settings()
-        numbers = self.numbers() + sum(np.where([not x.strip() for x in p.cells], 0, p.numbers()) for p in parts)
+        more = [np.where([not x.strip() for x in part.cells], 0, part.numbers()) for part in parts]
+        numbers = self.numbers() + sum(more)
         values = reciprocals(numbers) if self.gives.reciprocal else numbers
         with np.errstate(invalid="ignore"):
             allowed = kind.holds(values) | ((values == np.inf) & self.gives.optional & isinstance(kind, Count))
         subject = f"the mean time for {self.gives.path}" if self.gives.reciprocal else self.gives.path
         wanted = "a number above 0" if self.gives.reciprocal else str(kind)
         for index in np.flatnonzero(~allowed).tolist():
-            cell = self.cells[index].strip()
+            cell = next((p for p, x in zip(parts, more, strict=True) if not x[index] >= 0), self).cells[index].strip()
             self.faults[index] = f"{subject} must be {wanted}, not {brief(cell)}" if cell else f"{subject} is empty"
         whole = isinstance(kind, Count) and allowed.all() and values.max() < LARGEST_EXACT
         return values.astype(int) if whole else values
@@ -89,7 +90,7 @@ class Column:
         numbers, seen = np.empty(len(self.cells)), dict[tuple[type, str], float]()
         for start in range(0, len(numbers), CELLS_AT_ONCE):
             cells = self.cells[start : start + CELLS_AT_ONCE]
-            if (plain := self.notation.plain(cells)) is not None:
+            if self.gives.clock != "mm:ss" and (plain := self.notation.plain(cells)) is not None:
                 self._note_bare(start)
                 with np.errstate(over="ignore"):
                     numbers[start : start + len(cells)] = plain * factor.numerator / factor.denominator

@@ -39,8 +39,9 @@ def doubt_forecast(
         elif column.gives.path == "service_rate" and column.gives.reciprocal:
             if column.position not in mapped:
                 doubt_talk_alone(column, unused, "aht")
-            if "arrival_rate" in values:
-                _doubt_mean_time(column, values, column.position in mapped, options.unit_is_assumed and has_clock)
+            parts = [x for x in columns if x.gives.path == "service_rate"]
+            if "arrival_rate" in values and column is parts[0]:
+                _doubt_mean_time(parts, values, options, has_clock)
 
 
 def _doubt_demand(column: Column, unused: Sequence[int], is_mapped: bool, unit_is_assumed: bool) -> None:
@@ -63,17 +64,23 @@ def _doubt_demand(column: Column, unused: Sequence[int], is_mapped: bool, unit_i
         )
 
 
-def _doubt_mean_time(column: Column, values: Values, is_mapped: bool, unit_is_assumed: bool) -> None:
-    """A mean service time hardly follows the demand; the time of all an interval's calls together does."""
+def _doubt_mean_time(parts: Sequence[Column], values: Values, options: TableOptions, has_clock: bool) -> None:
+    """A mean service time hardly follows the demand; the time of all an interval's calls together does.
+
+    Several `parts` were mapped so that they are added up, which does not yet say that they are means.
+    """
+    column = parts[0]
     rates = np.array([values["arrival_rate"], values["service_rate"]], float)
     demand, speed = rates[:, (np.isfinite(rates) & (rates > 0)).all(axis=0)]
     if not demand.size:
         return
-    if unit_is_assumed and column.first_bare is not None:
+    if options.unit_is_assumed and has_clock and column.first_bare is not None:
         doubt_seconds(column, "aht", 1 / speed.min(), (demand / speed).max())
-    if is_mapped:
+    if (name := options.name_of(column.header)) and (len(parts) == 1 or heading(name).has("mean|average|avg")):
         return
     said, settle = heading(column.header), f"if not, add {how_to_map(column.header, 'aht')}"
+    if len(parts) > 1:
+        settle = "if not, map it to mean_service_time instead"
     follows = np.log(demand).std() > PLAIN_SPREAD and 2 * np.log(demand * speed).std() < np.log(speed).std()
     is_in_seconds = not column.gives.unit or column.gives.unit.name == "second"
     is_long = np.median(speed) * LONGEST_CALL < seconds_in(column.time_unit or "second")
@@ -104,6 +111,8 @@ def doubt_talk_alone(column: Column, unused: Collection[int], name: str) -> None
 def doubt_metrics(durations: Column, stamps: int, unused: Collection[int]) -> None:
     """A load test may write a row for each thing that it measures of a request, all with one stamp."""
     sheet, is_any_value = durations.sheet, heading(durations.header).has("value")
+    if any(heading(sheet.headers[n]).has("metric") and len(set(sheet.columns[n])) == 1 for n in unused):
+        return
     for n in unused:
         said, cells, times = heading(sheet.headers[n]), sheet.columns[n], sheet.columns[stamps]
         is_named = said.has("metric|measure|measurement|statistic") or (is_any_value and said.has("name|type|key"))

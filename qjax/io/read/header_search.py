@@ -64,5 +64,5 @@ def _how_to_head(error: NoHeaderError, meanings: Meanings) -> str:
     if any(cell.strip()[:1].isalpha() for cell in error.likeliest):
         advice += f". Or say which of {listed(error.likeliest)} is which, as with {how_to_map('HEADER', 'NAME')}"
         if meanings.trade.field("calls") and meanings.trade.field("aht"):
-            advice += "; NAME may also be calls, or aht"
+            advice += "; NAME may also be calls, or aht; in a log, arrival, start, end or duration"
     return advice

@@ -33,12 +33,12 @@ class Heading(NamedTuple):
 
     @property
     def is_of_handling(self) -> bool:
-        return self.has(rf"{_MEAN}(?:aht|handl|talk)\w*")
+        return self.has(rf"{_MEAN}(?:aht|handl|talk)\w*|acd time")
 
     @property
     def is_of_a_call(self) -> bool:
         """Such a time never runs to hours. Goods and cases have a handling time too."""
-        return self.has(rf"{_MEAN}(?:aht|handle|answer|call|talk)\w*|hold|wrap\w*|acw")
+        return self.has(rf"{_MEAN}(?:aht|handle|answer|call|talk)\w*|hold|wrap\w*|acw|acd time")
 
     def two_parts(self, unit: Unit | None) -> ClockForm | None:
         """How a time such as 3:30 is meant, if that is clear."""

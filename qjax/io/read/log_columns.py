@@ -200,13 +200,18 @@ class UsersLog:
 
 
 def _of_requests(sheet: Sheet, options: TableOptions) -> dict[str, list[str]]:
-    """Where a column names each row's metric, and just one of those is a request's duration, the rows to keep."""
+    """Where a column names each row's metric, and just one of those is a request's duration, the rows to keep.
+
+    k6 also writes a line that only declares each metric.
+    """
+    kinds = dict(zip(sheet.headers, sheet.columns, strict=True)).get("type", ())
+    points = {"type": ["Point"]} if set(kinds) == {"Metric", "Point"} else {}
     for header, cells in zip(sheet.headers, sheet.columns, strict=True):
         if heading(header).words in ("metric", "metric name") and len(names := set(cells)) > 1:
             durations = [name for name in names if heading(name).has("(?:req|request) (?:duration|latency)")]
             if len(durations) == 1 and sheet.position_of(header) not in map(sheet.position_of, options.where):
-                return {header: durations}
-    return {}
+                return points | {header: durations}
+    return points
 
 
 def _sample(cells: Iterable[str]) -> list[Stamp | None]:

@@ -13,7 +13,8 @@ _COMMENT = "(?:#|//|```)"
 _QUOTED = r'"(?:[^"\\]|\\.)*+"'
 _ACCESS = re.compile(
     r"(?:\S+ )?(?P<remote_addr>\S+) \S+ (?P<remote_user>\S+) \[(?P<time_local>\d\d/\w{3}/\d{4}:[^\]]++)\] "
-    r'"(?P<method>[^\s"]*+) ?(?P<path>[^\s"]*+)(?:[^"\\]|\\.)*+" (?P<status>\d{3}) (?P<bytes>\S+)'
+    r'"(?P<method>[^\s"]*+) ?(?P<path>[^\s"?]*+)\??(?P<query>[^\s"]*+)(?:[^"\\]|\\.)*+" '
+    r"(?P<status>\d{3}) (?P<bytes>\S+)"
     rf"(?: {_QUOTED} {_QUOTED})?(?P<request_time>.*)"
 )
 # What follows the usual fields: a time by name, or else nginx's first with three decimals, or else Apache's one number.

@@ -116,6 +116,8 @@ def _dated(column: Column, cells: list[str]) -> Times:
     clocks = np.array([stamp.clock - stamp.zone if stamp.date else np.nan for stamp in stamps])
     dates = {stamp.date for stamp in stamps if stamp.date}
     days = min(calendars(dates), key=lambda days: np.ptp([*days.values()] or [0]), default={})
+    if len(dates) == 1 and len({x[date] for x in calendars(dates) for date in dates}) > 1:
+        tell(f"{column}: {min(dates)} is read with the day first.")
     if dates and not days:
         odd_one = next((date for date in dates if not calendars([date])), None)
         wanted = "a date that exists" if odd_one else "a date with its day and month in the order of all the others"

@@ -54,8 +54,10 @@ class Meanings:
                 for other, taken in fields.items():
                     are_parts = found.reciprocal and taken.reciprocal and position in mapped  # of one time
                     if _overlap(found.path, taken.path) and not are_parts:
+                        first = "add them up in one column, " * (found.unit == taken.unit == PER_INTERVAL)
                         raise ValueError(
-                            f"column {letters(other)} ({sheet.headers[other]!r}) gives {taken.path} too; remove one, "
+                            f"column {letters(other)} ({sheet.headers[other]!r}) gives {taken.path} too; "
+                            f"{first}remove one, "
                             f"or add {how_to_map(header, NO_PARAMETER)}"
                         )
             fields[position] = found

@@ -111,6 +111,10 @@ class Notation:
         text = text[2:-1] if text.startswith('="') and text.endswith('"') else text
         if len(text) > LONGEST_NUMERAL:
             return None
+        if dimension == "time" and re.fullmatch(r":[0-5]\d", text):  # seconds, as Avaya's reports write them
+            text = f"0:00{text}"
+        elif clock == "mm:ss" and re.fullmatch(r"\d+\.[0-5]\d", text) and not isinstance(cell, Stored):
+            text = text.replace(".", ":")
         if (time := _CLOCK.fullmatch(text)) and (time[3] or not time[4] or clock == "mm:ss"):
             return _duration(time, clock, isinstance(cell, HoursAndMinutes))
         notation = Notation({".": True}) if isinstance(cell, Stored) else self

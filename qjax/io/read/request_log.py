@@ -20,6 +20,8 @@ from qjax.io.read.stamps import DAY
 from qjax.io.read.units import Unit, seconds_in
 
 NOTABLE_SHARE = 0.25  # of the rows; so many with no duration may be a program's other messages
+FEWEST_UNFINISHED, UNFINISHED_SHARE = 5, 0.02  # fewer rows show no pattern, and a smaller share hardly moves a mean
+LATE = 0.8  # of the way through a log; rows that lack a duration by chance are half way, on average
 
 _SERIAL_YEARS = 36_526, 73_051  # days from 1900 to 2000 and to 2100, as a spreadsheet counts them
 
@@ -37,10 +39,21 @@ class RequestLog(NamedTuple):
     def durations(self) -> Floats:
         return self.services[~np.isnan(self.services)]
 
+    def doubt_unfinished(self, path: Path, among: int, remedy: str) -> None:
+        """Stays that had not ended when the log did are the long ones. They matter if they are many `among` some."""
+        rows = np.flatnonzero(np.isnan(self.services))
+        if len(rows) >= max(FEWEST_UNFINISHED, UNFINISHED_SHARE * among) and rows.mean() > LATE * len(self.services):
+            doubt(
+                f"{path}: the {len(rows):,} rows with no duration are among the last, as if they had not ended yet. "
+                f"Then long ones are missing, and the rest are too short on average; {remedy}."
+            )
+
 
 def read_log(path: Path, options: TableOptions) -> RequestLog:
     """Standard error says how each column was read."""
-    return requests_in(UsersLog(path, read_file(path), options))
+    log = requests_in(UsersLog(path, read_file(path), options))
+    log.doubt_unfinished(path, len(log.arrivals), "leave out the arrivals that have not had time to end")
+    return log
 
 
 def requests_in(log: UsersLog) -> RequestLog:
@@ -98,7 +111,7 @@ def _unit_for(log: UsersLog, role: str, position: int, is_latency: bool) -> str:
             if unit := measured_unit(bare, log.times(starts[0]), log.times(ends[0])):
                 return unit
     if heading(column.header).is_of_a_stay or not (unit := likely_unit(bare, columns, latency=is_latency)):
-        though = ", though another column does" if any(x.seconds for x in columns) else ""
+        though = ", and the log's other times do not show it" if any(x.seconds for x in columns) else ""
         raise ValueError(
             f"{log.sheet.place(position)}: it states no unit{though}; "
             f"add {how_to_map(column.header, f'{role} (UNIT)')}, with one such as ms, s, min or days for UNIT"

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from qjax.core.kinds import Count, Interval
 from qjax.core.model import Model
 from qjax.core.names import ArgumentError
-from qjax.io.errors import at, holding_notes, tell
+from qjax.io.errors import at, doubt, holding_notes, tell
 from qjax.io.files import local_path
 from qjax.io.read.bare_times import require_units
 from qjax.io.read.cells import Column, carried
@@ -35,7 +35,7 @@ from qjax.io.read.timetable import (
     holds_times,
     likeliest_interval,
 )
-from qjax.io.read.totals import without_totals
+from qjax.io.read.totals import is_summary, without_totals
 from qjax.io.read.units import PER_INTERVAL, Unit, seconds_in
 from qjax.io.read.workbooks import letters
 from qjax.staffing.timing import TIMING, Timing
@@ -238,7 +238,7 @@ class UsersTable:
                     f"the length that each row is for, as with {flag}. The headers are {listed(sheet.headers)}"
                 ) from fault
             if self.staffing and isinstance(fault, NotATimeError):
-                tell(f"{self.path}: {fault}, and that row is staffed like any other.")
+                doubt(f"{self.path}: {fault}, and that row is staffed like any other. If it is no interval, remove it.")
             timing = Timing(disorder=str(fault) if isinstance(fault, OutOfOrderError) else None)
         else:
             self._tell_of(timetable)
@@ -246,6 +246,11 @@ class UsersTable:
             if timetable.queues is not None:
                 header = sheet.headers[timetable.queues]
                 tell(f"{self.path}: the times repeat for each {header!r}; rows are never added together.")
+                if whole := sorted(filter(is_summary, set(sheet.columns[timetable.queues]))):
+                    doubt(
+                        f"{sheet.column_in(self.path, timetable.queues)}: {whole[0]!r} is taken for one more of them. "
+                        f'If it is the others together, keep either it or them with --where "{header}=VALUE".'
+                    )
                 timing = timing._replace(disorder=f"the times repeat for each {header!r}, which --where can choose")
             interval = interval or timetable.interval
         if interval and self.options.time_unit:

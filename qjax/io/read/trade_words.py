@@ -32,7 +32,7 @@ _COUNTS = re.compile(
 )
 SERVICE_TIME = (
     rf"(?:{_MEAN} )*(?:aht|a?los|length of stay|stay|{_MEAN} (?:handle|talk)|(?:call )?(?:handle|handling|holding) time"
-    rf"|(?:call|talk|service|treatment|consultation|processing) {_TIME}(?<!call time))(?: {_MEAN})?"
+    rf"|(?:call|talk|acd|service|treatment|consultation|processing) {_TIME}(?<!call time))(?: {_MEAN})?"
 )
 # Each with a header that names the same parameter in full.
 _WORDS = {
@@ -117,4 +117,4 @@ def what_arrives(header: str) -> list[str]:
 def is_last_resort(header: str) -> bool:
     """Talk is a part of the handling, `Calls Inbound` may be a part of those offered, and an estimate is rough."""
     part = f"(?:{_ARRIVAL}s|volume|demand|offered)(?: \\w+)* (?:inbound|incoming|total)"
-    return heading(header).has(f"talk|{part}|{_ESTIMATED}")
+    return heading(header).has(f"talk|acd|{part}|{_ESTIMATED}")

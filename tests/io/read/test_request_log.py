@@ -196,7 +196,7 @@ def test_a_workbook(tmp_path):
         ("arrival,duration|1,2|,3", "an empty cell is not a time"),
         ("arrival,duration|2025-01-01 10:00,2|2025-13-45 10:00,3", "row 3.*not a date"),
         ("arrival,duration|1,2 ms|2,3", "not a time with a unit"),
-        ("arrival,duration_ms|1,2", "it states no unit, though another column does"),
+        ("arrival,duration_ms|1,2", "it states no unit, and the log's other times"),
         ("timestamp,duration|1700000000000,0.25", "it states no unit"),
         ("time,latency|2025-01-01 10:00:00,20|2025-01-01 11:00:00,30", "it states no unit"),
         ("time,duration|2025-01-01 10:00:00.250,20|2025-01-01 11:00:00.125,30", "it states no unit"),
