@@ -11,7 +11,8 @@ from typing import Any, ClassVar
 import numpy as np
 from jax import Array
 
-from qjax.analysis.customers.following import followed, require_condition, require_customers
+from qjax.analysis.customers.following import require_condition, require_customers
+from qjax.analysis.customers.in_order import compile_seconds, customer_answers
 from qjax.analysis.steady.by_blocks import distribution, steady_state
 from qjax.analysis.steady.clocked import TOO_LONG
 from qjax.analysis.steady.distributions import checked_levels, joint_law
@@ -24,7 +25,7 @@ from qjax.analysis.transient.evolving import Evolving
 from qjax.analysis.transient.level_dynamics import ChainDynamics
 from qjax.backend.arrays import on_numpy, working_dtype
 from qjax.backend.engines import Engine
-from qjax.backend.shapes import Lanes, Mask, Real, Series
+from qjax.backend.shapes import Lanes, Mask, Real, Scalar, Series
 from qjax.core.customer_times import CustomerTime, Event
 from qjax.core.lanes import one_lane
 from qjax.core.measures import COMMON_MEASURES, LOAD_MEASURE, SIZE_MEASURES, Estimate, Measures
@@ -222,18 +223,17 @@ class Chain(Evolving, Rules):
             require_customers(self, time.event)
             require_condition(self, time.given)
 
-    def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
+    def _time(self, time: CustomerTime, ask: Ask, at: Series, tol: Scalar) -> Answers:
         if self._has_own_times() and time.given is None:
-            return super()._time(time, ask, at)
+            return super()._time(time, ask, at, tol)
         require_stages(self, "waits and sojourns")  # another law may have been put in since it was asked
-        return followed(markov_chain(self), time, ask, at)
+        return customer_answers(markov_chain(self), time, ask, at, tol)
 
     def _error_under_times(self) -> Real:
         return super()._error_under_times() if self._has_own_times() else 0.0
 
     def _time_compile_seconds(self) -> float:
-        """A tagged customer is followed on NumPy in either engine, so compiling never pays."""
-        return super()._time_compile_seconds() if self._has_own_times() else math.inf
+        return super()._time_compile_seconds() if self._has_own_times() else compile_seconds(structure_of(self))
 
     def _dynamics(self) -> Dynamics:
         return ChainDynamics(self, self._measures_from, self._refitted)

@@ -232,7 +232,7 @@ class System(Evolving):
         require_stages(self, "waits and sojourns")
         require_line(self, time)
 
-    def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
+    def _time(self, time: CustomerTime, ask: Ask, at: Series, tol: Scalar) -> Answers:
         require_stages(self, "waits and sojourns")  # another law may have been put in since it was asked
         return followed_in_line(self, time, ask, at)
 

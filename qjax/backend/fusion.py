@@ -93,53 +93,56 @@ def _through_a_kernel(module: Any, call: Any) -> Any:
     return packing
 
 
-def _fit_for_a_kernel(call: Any, functions: Any) -> bool:
+def _fit_for_a_kernel(call: Any, functions: Any, large: bool) -> bool:
     """Large arguments are better left to XLA, unless the call only feeds them to another kernel, a piece at a time."""
     called: set[str] = set()
     return _fusible(call, functions, called) and (
-        _small(call.operands) or any("qjax.kernel" in functions[name].attributes for name in called)
+        large or _small(call.operands) or any("qjax.kernel" in functions[name].attributes for name in called)
     )
 
 
-def _lower(context: Any, value: Any, *_: Any, result: bool) -> list[Any]:
+def _lower(context: Any, value: Any, *_: Any, result: bool, large: bool) -> list[Any]:
     """Send the call that made `value` through a kernel, if it is fit for one and has not been looked at before."""
     call, module = getattr(value.owner, "operation", None), context.module_context
     if result and call is not None and call.name == "func.call" and "qjax.seen" not in call.attributes:
         call.attributes["qjax.seen"] = ir.UnitAttr.get()
-        if tuple(module.platforms) == ("cpu",) and _fit_for_a_kernel(call, module.symbol_table):
+        if tuple(module.platforms) == ("cpu",) and _fit_for_a_kernel(call, module.symbol_table, large):
             tidy(module.symbol_table[call.attributes["callee"].value], module.symbol_table)
             call.attributes["callee"] = _through_a_kernel(module, call)
     return [value]
 
 
-def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, result: bool) -> tuple[Any, Any]:
-    value = _boundary.bind(*primals, result=result)
+def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], **settings: bool) -> tuple[Any, Any]:
+    value = _boundary.bind(*primals, **settings)
     if isinstance(tangents[0], ad.Zero):
         return value, tangents[0]
-    return value, _boundary.bind(tangents[0], *([value] if result else primals[1:]), result=result)
+    return value, _boundary.bind(tangents[0], *([value] if settings["result"] else primals[1:]), **settings)
 
 
-def _transpose(cotangent: Any, _: Any, *kept: Any, result: bool) -> list[Any]:
+def _transpose(cotangent: Any, _: Any, *kept: Any, result: bool, large: bool) -> list[Any]:
     if not isinstance(cotangent, ad.Zero):
-        cotangent = _boundary.bind(cotangent, *kept, result=not result)
+        cotangent = _boundary.bind(cotangent, *kept, result=not result, large=large)
     return [cotangent] + [None] * len(kept)
 
 
 # The identity on its first operand. A tangent also holds its primal, or a gradient would prune the primal's mark.
 _boundary = Primitive("kernel_boundary")
-_boundary.def_impl(lambda x, *_, result: x)
-_boundary.def_abstract_eval(lambda x, *_, result: x)
+_boundary.def_impl(lambda x, *_, **settings: x)
+_boundary.def_abstract_eval(lambda x, *_, **settings: x)
 ad.primitive_jvps[_boundary] = _jvp
 ad.primitive_transposes[_boundary] = _transpose
-batching.primitive_batchers[_boundary] = lambda args, axes, *, result: (_boundary.bind(*args, result=result), axes[0])
+batching.primitive_batchers[_boundary] = lambda args, axes, **settings: (_boundary.bind(*args, **settings), axes[0])
 mlir.register_lowering(_boundary, _lower, cacheable=False)
 
 
-def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` of arrays, compiled as one kernel wherever the backend and its operations allow."""
+def as_one_kernel(function: Callable[..., Any], *, large: bool = False) -> Callable[..., Any]:
+    """`function` of arrays, compiled as one kernel wherever the backend and its operations allow.
+
+    Say `large` if it should be one even with large arguments, as a loop of many small steps over them should.
+    """
     inner = jax.jit(function)
 
     def mark(tree: Any, *, result: bool) -> Any:
-        return jax.tree.map(lambda x: _boundary.bind(jnp.asarray(x), result=result), tree)
+        return jax.tree.map(lambda x: _boundary.bind(jnp.asarray(x), result=result, large=large), tree)
 
     return lambda *args: mark(inner(*mark(args, result=False)), result=True)

@@ -79,7 +79,7 @@ def iterate(step: Callable[[State], State], state: State, *, unfinished: Callabl
     return lax.while_loop(lambda carry: (carry[0] < limit) & jnp.any(carry[1] > 0), advance, start)[2]
 
 
-def count_down(step: Callable[[Scalar, State], State], state: Any, start: Lanes, stop: int = 0) -> State:
+def count_down(step: Callable[[Scalar, State], State], state: Any, start: Lanes, stop: Scalar | int = 0) -> State:
     """Apply `step(n, state)` for n = start, start − 1, …, stop + 1, where each lane has its own `start`."""
     start = stop_gradient(start) if is_direct() else start
     highest = xp.max(xp.where(start > stop, start, stop))

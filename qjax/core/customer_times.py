@@ -47,13 +47,13 @@ class CustomerTime:
         return f"{self.event} of {who} who {'is served' if self.of == 'served' else 'joins'}{condition}"
 
     def __call__(self, tile: Any, tol: Scalar, ask: Ask, at: Series) -> tuple[Series, Codes, Lanes, Remarks]:
-        def compute(tile: Any, at: Series) -> Found:
-            values, errors, error = tile._time(self, ask, at)
+        def compute(tile: Any, at: Series, tol: Scalar) -> Found:
+            values, errors, error = tile._time(self, ask, at, tol)
             remarks = np.where(dual.plain(error) == NOBODY_COMES, _NOBODY, Remark()) if is_direct() else None  # type: ignore[call-overload]
             return Found((values, stop_gradient(errors)), error + tile._error_under_times(), remarks)
 
         def solve(part: tuple[Any, Series], tol: Scalar) -> tuple[Series, Codes, Lanes, Remarks]:
-            (values, errors), _, status, error, remarks = judged(compute, part[0], tol, part[1])
+            (values, errors), _, status, error, remarks = judged(compute, part[0], tol, part[1], tol)
             return only(errors <= tol, values), status, error, remarks
 
         return within_the_cache(solve, (tile, at), tol, max(tile._breadth(), len(at)))

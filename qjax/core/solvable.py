@@ -105,8 +105,11 @@ class Solvable(Record, abc.ABC):
             raise ArgumentError(f"given needs a model's rules, and {type(self).__name__} has none; write it as a Chain")
         self._require_times(time.event)
 
-    def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
-        """What is asked of one of them. By default it is read from `_survival`."""
+    def _time(self, time: CustomerTime, ask: Ask, at: Series, tol: Scalar) -> Answers:
+        """What is asked of one of them. By default it is read from `_survival`.
+
+        A model that has a quick way and a sure one takes the second where the first misses `tol`.
+        """
 
         def find(asked: tuple[Solvable, Series]) -> Answers:
             return answers(asked[0]._survival(time), ask, asked[1])

@@ -10,7 +10,7 @@ from jax import Array
 
 from qjax.backend.arrays import stop_gradient, xp
 from qjax.backend.derivatives import without_slopes
-from qjax.backend.shapes import Scalar
+from qjax.backend.shapes import Lanes, Scalar
 from qjax.backend.tiles import DIRECT_NUMBERS
 from qjax.core.measures import MEASURE_SLACK, SLOPE_SLACK, Estimate
 from qjax.core.solution import Solution
@@ -28,10 +28,10 @@ def solve_tile(tile: Solvable, tol: Scalar, method: str, names: Sequence[str]) -
 
 
 def _solved(tile: Solvable, tol: Scalar, method: str, names: Sequence[str]) -> tuple[Solution, Remarks]:
-    def compute(tile: Solvable) -> Found:
+    def compute(tile: Solvable, lanes_tol: Lanes) -> Found:
         measures, error, errors, conditioning, remarks = tile._estimate(method, tol)
         if asked := times_among(tile, names):
-            of_times, worst = of_times_in(tile, asked, error)
+            of_times, worst = of_times_in(tile, asked, error, lanes_tol)
             measures, error = measures | of_times, xp.maximum(error, worst)
         # In a sweep over an integer, some points of a chain may lack a phase or a flow that others have.
         lacking = {name for name in names if name not in measures and name.startswith(("share_", "flow_"))}
@@ -41,7 +41,7 @@ def _solved(tile: Solvable, tol: Scalar, method: str, names: Sequence[str]) -> t
         return Found(Estimate(measures, *stop_gradient((error, errors, conditioning))), error, remarks)
 
     def solve(tile: Solvable, tol: Scalar) -> tuple[Solution, Remarks]:
-        (measures, _, errors, conditioning, _), load, status, error, remarks = judged(compute, tile, tol)
+        (measures, _, errors, conditioning, _), load, status, error, remarks = judged(compute, tile, tol, tol)
         for name, own in (errors or {}).items():
             lost = own > MEASURE_SLACK * tol
             measures[name] = without_slopes(lost, xp.where(lost, np.nan, measures[name]))

@@ -16,7 +16,7 @@ from qjax.backend.derivatives import differentiated_by, jvp
 from qjax.backend.loops import if_any, iterate
 from qjax.backend.shapes import Lanes, Mask, Real, Series
 from qjax.backend.tiles import DIRECT_NUMBERS, in_parts
-from qjax.numerics.laplace import NODES, Nodes, TailValue, inverted
+from qjax.numerics.laplace import NODES, Nodes, Sample, TailValue, inverted, inverted_again
 
 PROBABILITY_SLACK = 10  # a probability is right to so many times `tol`, which is 1e-9 at the default
 QUANTILE_SLACK = 10_000  # and a quantile to so many times `tol` of itself, which is six digits
@@ -48,6 +48,14 @@ class Survival(abc.ABC):
     @abc.abstractmethod
     def onset(self) -> Lanes:
         """The density just after 0."""
+
+    def no_sample(self, t: Series) -> Sample | None:
+        """What `tail_again` is given first, for times of this shape."""
+        return None
+
+    def tail_again(self, t: Series, last: Sample | None) -> tuple[TailValue, Sample | None]:
+        """`tail`, for a search. Each call may hand some of its work to the next."""
+        return self.tail(t), None
 
     def least(self) -> Real:
         return 0.0
@@ -89,14 +97,32 @@ class Transformed(Survival):
     def tail(self, t: Series) -> TailValue:
         def invert(part: tuple[Transformed, Series]) -> TailValue:
             law, t = part
-            found, positive = inverted(lambda s: (1 - law.transform(s)) / s, 1.0, t), law.positive()
-            return TailValue(found.sf * positive, found.density * positive, found.error * stop_gradient(positive))
+            return law._unconditional(inverted(law._of_sf, 1.0, t))
 
         if not is_direct():
             return invert((self, t))
         most = max(DIRECT_NUMBERS // (8 * NODES * self.numbers()), 1)  # a few complex arrays then stay in the cache
         rows = [in_parts(invert, (self, t[i : i + most]), most // len(t)) for i in range(0, len(t), most)]
         return jax.tree.map(lambda *parts: xp.concatenate(parts), *rows)
+
+    def _of_sf(self, s: Nodes) -> Nodes:
+        """The Laplace transform of P(T > t | T > 0)."""
+        return (1 - self.transform(s)) / s
+
+    def _unconditional(self, found: TailValue) -> TailValue:
+        positive = self.positive()
+        return TailValue(found.sf * positive, found.density * positive, found.error * stop_gradient(positive))
+
+
+class Recalling(Transformed):
+    """A law whose transform is costly. The guesses at a quantile mostly share their nodes, so its values are kept."""
+
+    def no_sample(self, t: Series) -> Sample | None:
+        return Sample.none(t)
+
+    def tail_again(self, t: Series, last: Sample | None) -> tuple[TailValue, Sample | None]:
+        found, last = inverted_again(self._of_sf, 1.0, t, last)
+        return self._unconditional(found), last
 
 
 class Answers(NamedTuple):
@@ -170,6 +196,7 @@ class _Guess(NamedTuple):
     low: Series
     high: Series
     error: Series  # absolute; infinite until the guess has settled
+    sample: Sample | None
 
 
 def _first_guess(mean: Lanes, deviation: Lanes, share: Series) -> Series:
@@ -197,8 +224,8 @@ def _root(point: tuple[Survival, Series]) -> tuple[Series, Series]:
         return xp.isinf(guess.error) & (guess.t > 0)
 
     def improved(guess: _Guess) -> _Guess:
-        t, low, high, _ = guess
-        sf, density, error = law.tail(xp.where(unfinished(guess), t, np.nan))
+        t, low, high, _, sample = guess
+        (sf, density, error), sample = law.tail_again(xp.where(unfinished(guess), t, np.nan), sample)
         low, high = xp.where(sf > share, t, low), xp.where(sf > share, high, t)
         step = xp.log(sf / share) * sf / density
         close = (xp.abs(step) <= settled * xp.minimum(t, deviation)) | (xp.abs(sf - share) <= error)
@@ -206,10 +233,10 @@ def _root(point: tuple[Survival, Series]) -> tuple[Series, Series]:
         middle = xp.where(low > 0, xp.sqrt(low) * xp.sqrt(high), high / MOST_GROWTH)
         following = xp.minimum(xp.where(trusted, t + step, xp.where(close, t, middle)), MOST_GROWTH * t)
         doubt = xp.minimum((error + epsilon(sf) * share) / xp.abs(density), t + deviation)
-        return _Guess(following + 0 * sf, low, high, xp.where(close | (high - low <= 0), doubt, np.inf))
+        return _Guess(following + 0 * sf, low, high, xp.where(close | (high - low <= 0), doubt, np.inf), sample)
 
     high = xp.minimum(mean + 2 * deviation * xp.sqrt(positive / share), law.most())  # twice Cantelli's bound
     first = _first_guess(mean, deviation, share / positive)
-    start = _Guess(xp.where(first < high, first, high / 2), 0 * high, high, high + np.inf)
-    t, _, _, error = iterate(improved, start, unfinished=unfinished, limit=MOST_GUESSES)
+    start = _Guess(xp.where(first < high, first, high / 2), 0 * high, high, high + np.inf, law.no_sample(high))
+    t, _, _, error, _ = iterate(improved, start, unfinished=unfinished, limit=MOST_GUESSES)
     return t, error / (t + NEAR_ZERO * mean)

@@ -8,7 +8,7 @@ from jax import Array
 
 from qjax.backend.arrays import stop_gradient, xp
 from qjax.backend.engines import Engine, named_engine
-from qjax.backend.shapes import Lanes, Real
+from qjax.backend.shapes import Lanes, Real, Scalar
 from qjax.core.customer_times import Customers, CustomerTime, TimeMeasure, offered_for, time_measure
 from qjax.core.kinds import tolerance
 from qjax.core.measures import Measures
@@ -62,7 +62,7 @@ def time_measure_of(
     return cdf_at_own_times(law, t) if any(t is value for value in model._reals().values()) else law.cdf(t)
 
 
-def of_times_in(tile: Solvable, names: Sequence[str], like: Lanes) -> tuple[Measures, Real]:
+def of_times_in(tile: Solvable, names: Sequence[str], like: Lanes, tol: Scalar) -> tuple[Measures, Real]:
     """Measures of a customer's times in each lane, and the greatest of their errors."""
     groups: dict[tuple[CustomerTime, Ask], dict[str, Lanes]] = {}
     for name in names:
@@ -71,7 +71,8 @@ def of_times_in(tile: Solvable, names: Sequence[str], like: Lanes) -> tuple[Meas
     measures: Measures = {}
     worst: Real = 0.0
     for (time, ask), asked in groups.items():
-        values, errors, error = tile._time(time, ask, xp.stack([x + xp.zeros_like(like) for x in asked.values()]))
+        rows = xp.stack([x + xp.zeros_like(like) for x in asked.values()])
+        values, errors, error = tile._time(time, ask, rows, tol)
         measures |= dict(zip(asked, 1 - values if ask == "sf" else values, strict=True))
         worst = functools.reduce(xp.maximum, stop_gradient(errors + 0 * values), xp.maximum(worst, error))
     return measures, worst

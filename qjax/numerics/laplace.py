@@ -22,7 +22,7 @@ from jaxtyping import Inexact
 
 from qjax.backend import dual
 from qjax.backend.arrays import epsilon, is_direct, stop_gradient, xp
-from qjax.backend.loops import iterate
+from qjax.backend.loops import if_any, iterate
 from qjax.backend.shapes import Floats, Lanes, Series
 
 NODES = 64  # at a time; the first so many suffice unless the law has a feature narrower than a tenth of t
@@ -54,10 +54,28 @@ def _taper(end: int) -> Floats:
 _WEIGHTS, _EARLIER = (_taper(end)[:, None, None] for end in (NODES, NODES - 8))
 
 
+class Sample(NamedTuple):
+    """A transform's values at one round of nodes, for each time. The first node tells which round of which series."""
+
+    node: Series
+    values: Nodes
+
+    @classmethod
+    def none(cls, t: Series) -> "Sample":
+        node = xp.full_like(t, np.nan) + 0j
+        return cls(node, xp.broadcast_to(node, (NODES, *node.shape)))
+
+    def at(self, s: Nodes, transform: Callable[[Nodes], Nodes]) -> "Sample":
+        """The transform is called only if some time needs other nodes."""
+        stale = (s[0] != self.node) & ~xp.isnan(s[0])
+        return Sample(s[0], if_any(stale, lambda: transform(s), self.values))
+
+
 class _Series(NamedTuple):
     rounds: Series
     whole: tuple[Series, Series]  # of the survival function and the density, with no taper
     tapered: TailValue
+    last: Sample | None
 
 
 def inverted(transform: Callable[[Nodes], Nodes], first: Lanes | float, t: Series) -> TailValue:
@@ -65,6 +83,13 @@ def inverted(transform: Callable[[Nodes], Nodes], first: Lanes | float, t: Serie
 
     The transform gets `NODES` values of s on a new first axis. Where they are NaN nothing is needed.
     """
+    return inverted_again(transform, first, t, None)[0]
+
+
+def inverted_again(
+    transform: Callable[[Nodes], Nodes], first: Lanes | float, t: Series, last: Sample | None
+) -> tuple[TailValue, Sample | None]:
+    """`inverted`, which reuses the `last` sample if it is given one, and then returns the next."""
     eps, fixed = epsilon(t), stop_gradient(t)
     damping = -DAMPING * math.log(eps)
     half_period = GRID ** xp.ceil(xp.log(fixed / LATEST) / math.log(GRID))
@@ -77,15 +102,17 @@ def inverted(transform: Callable[[Nodes], Nodes], first: Lanes | float, t: Serie
     def extended(sums: _Series) -> _Series:
         k = xp.where(unfinished(sums), sums.rounds * NODES + numbers, np.nan)
         s = (damping + 1j * np.pi * k) / half_period
-        values, waves = transform(s), xp.exp(s * t) * (xp.where(k == 0, 0.5, 1) / half_period)
+        last = None if sums.last is None else sums.last.at(s, transform)
+        values = transform(s) if last is None else last.values
+        waves = xp.exp(s * t) * (xp.where(k == 0, 0.5, 1) / half_period)
         terms = [(_real if is_direct() else xp.real)(x * waves) for x in (values, first - s * values)]
         sf, density = (whole + xp.sum(x * weights, axis=0) for whole, x in zip(sums.whole, terms, strict=True))
         # Terms that have stopped alternating add up to more, the further out they are.
         change = 4 * (sums.rounds + 1) * xp.abs(xp.sum(stop_gradient(terms[0]) * (weights - earlier), axis=0))
         whole = sums.whole[0] + xp.sum(terms[0], axis=0), sums.whole[1] + xp.sum(terms[1], axis=0)
-        return _Series(sums.rounds + 1, whole, TailValue(sf, density, change + rounding))
+        return _Series(sums.rounds + 1, whole, TailValue(sf, density, change + rounding), last)
 
     zero = 0 * fixed * rounding
-    start = _Series(zero, (zero, zero), TailValue(zero, zero, zero + np.inf))
-    sf, density, error = iterate(extended, start, unfinished=unfinished, limit=MOST_ROUNDS).tapered
-    return TailValue(sf, density, error + math.exp(-2 * damping) * xp.abs(stop_gradient(sf)))
+    start = _Series(zero, (zero, zero), TailValue(zero, zero, zero + np.inf), last)
+    _, _, (sf, density, error), last = iterate(extended, start, unfinished=unfinished, limit=MOST_ROUNDS)
+    return TailValue(sf, density, error + math.exp(-2 * damping) * xp.abs(stop_gradient(sf))), last

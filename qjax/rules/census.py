@@ -84,6 +84,14 @@ class Census(abc.ABC):
         differing = np.flatnonzero(same & ~np.isclose(rates[first], rates[second], rtol=ALIKE, atol=0))
         return next((f"{self._name(first[i])} and {self._name(second[i])}" for i in differing), "")
 
+    def is_selective(self, customers: str) -> bool:
+        """Whether some who join are not among these customers."""
+        return customers == "served" and bool((self.leaving * self.possible * ~self.served).any())
+
+    def fits(self, rates: Floats) -> bool:
+        """Whether only moves that fit the declarations have a rate."""
+        return not rates[self._misfit].any()
+
     def fitting(self, rates: Series) -> Series:
         """The rates of the moves, unless one that does not fit the declarations has a rate above 0."""
         suspects = np.flatnonzero(self._misfit)

@@ -16,7 +16,16 @@ from qjax.backend.devices import Batch
 from qjax.backend.tiles import WIDE_TILE
 from qjax.core.batches import run_batch
 from qjax.core.lanes import prepared, split
-from qjax.models import QBD, GeneralService, ImpatientVacation, MultiServer, MultiServerRetrial, PhaseTypeQueue
+from qjax.models import (
+    QBD,
+    BatchVacation,
+    GeneralService,
+    ImpatientVacation,
+    MultiServer,
+    MultiServerRetrial,
+    PhaseTypeQueue,
+    RetrialVacation,
+)
 from qjax.sweeping.measuring import Measuring
 
 OF_THE_CPU = re.compile(r"lapack_|xla_cpu|stablehlo\.(send|recv|infeed|outfeed)")
@@ -94,6 +103,38 @@ def test_nor_do_a_pmf_and_a_percentile_by_a_model_s_own_method(queue):
     assert not calls_back(lambda q: (q.pmf(5), q.sojourn().quantile(0.99)), queue)
 
 
+class Desks(qjax.Chain):
+    arrival_rate: qjax.PositiveRate
+    leavers = {"served": "in_service", "lost": "waiting"}  # noqa: RUF012
+
+    def in_service(self, n, phase):
+        return min(n, 2)
+
+    def transitions(self, n, phase):
+        yield n + 1, phase, self.arrival_rate
+        if n > 0:
+            yield n - 1, phase, min(n, 2), "served"
+        if n > 2:
+            yield n - 1, phase, (n - 2) / 4, "lost"
+
+
+@pytest.mark.parametrize(
+    "queue",
+    [
+        Desks(1.0),
+        pytest.param(RetrialVacation(1, 2, 0.5, 2, 0.8, 0.2, 0.4, 0.8), marks=pytest.mark.slow),
+        pytest.param(BatchVacation(1, 3, 0.5, 2, 0.6, 0.4, [0.5, 0.3, 0.2]), marks=pytest.mark.slow),
+        pytest.param(BatchVacation(1, 3, 0.5, 2, 0.6, 0.4, qjax.Geometric(1.5)), marks=pytest.mark.slow),
+    ],
+    ids=lambda queue: type(queue).__name__,
+)
+def test_nor_do_the_percentiles_of_a_chain_that_serves_in_order(queue):
+    task, template = Measuring(queue.methods[0], ("wait_p95",), ()), prepared(queue)
+    batch, rows = Batch(2048, 2048, (None,)), np.zeros((1, len(split(template)[0]), 2048))
+    assert not calls_back(run_batch.plain, task, batch, template, rows, 0, np.asarray(1e-10))
+    assert not calls_back(jax.grad(lambda x: queue.replace(arrival_rate=x).sojourn().quantile(0.99)), 1.0)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["elimination", "iteration"])
 def test_nor_does_a_system(method):
@@ -127,6 +168,8 @@ class Desk(qjax.System):
 ON_NUMPY = {
     "a general clock": lambda x: clocks.Room(x, qjax.Deterministic(1), 5).solve().mean_in_system,
     "a law at moves": lambda x: zoo.Repairable(x).pmf(5, after="served"),
+    "a customer who may be passed": lambda x: MultiServerRetrial(x, 1, 2, 1).wait().quantile(0.9),
+    "a condition on arrival": lambda x: Desks(x).wait(given=lambda n, _: n > 2).quantile(0.9),
     "a system's line": lambda x: Desk(x).sojourn().quantile(0.9),
     "general patience": lambda x: MultiServer(x, 1, 2, patience=qjax.Gamma(1, 2)).solve().mean_in_system,
     "a mixed service time": lambda x: GeneralService(x, qjax.Uniform(0.5, 1), 5).solve().mean_in_system,

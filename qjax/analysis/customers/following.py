@@ -195,7 +195,7 @@ def tagged_law(census: Census, time: CustomerTime, weights: Series, rates: Serie
 
     It is from the `weights` of the states in which customers arrive, and the `rates` of the census's moves.
     """
-    selective = time.of == "served" and bool((census.leaving * census.possible * ~census.served).any())
+    selective = census.is_selective(time.of)
     if (chain := tagged_chain(census, rates, until_service=time.event == "wait" and not selective)) is None:
         return None
     flows, served = mapped(weights[census.source] * rates, chain.start), mapped(rates, chain.served)

@@ -46,6 +46,8 @@ class TaggedChain(NamedTuple):
 
     graph: Graph
     waiting: int  # how many of the states
+    rank: Integers  # of each state
+    state: Integers  # of the queue, in each
     rates: "csr_array"
     served: "csr_array"  # each state's rate of ending that way
     lost: "csr_array"
@@ -75,8 +77,9 @@ class Lumping:
         self._below = np.where(follows, np.roll(census.present, 1), -ENDLESS)  # how many the level below has
 
     @property
-    def heeds_those_behind(self) -> bool:
-        return bool(self._horizons.any()) or not self._ordered
+    def is_refused(self) -> bool:
+        """Whether the rest of a geometric batch would matter."""
+        return self.census.has_endless_batches and (bool(self._horizons.any()) or not self._ordered)
 
     def _kind(self, rank: Integers, state: Integers) -> Integers:
         """The place among the horizons, which come in pairs by phase."""
@@ -159,7 +162,7 @@ class Lumping:
         unlike = np.concatenate([unlike, 2 * shrinking + WAITS, 2 * shrinking + IN_SERVICE])
         return _Test(here - there, abs(here) + abs(there), kind, unlike[self._horizons[unlike] < ENDLESS])
 
-    def widened(self, rates: Series) -> "Lumping":
+    def widened(self, rates: Series | Floats) -> "Lumping":
         """Itself, if it is exact at these rates and for their derivatives. Otherwise the next lumping to try."""
         difference, scale, kind, unlike = self._test
         failing: Flags = np.isin(np.arange(len(self._horizons)), unlike)
@@ -183,17 +186,17 @@ class Lumping:
         ]
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         return int(sum(np.maximum(high + 1 - low, 0).sum() for low, high in self._ranks))
 
     @property
     def nbytes(self) -> int:
-        return self.census.nbytes + STATE_BYTES * self._size * (self._size <= MOST_STATES)
+        return self.census.nbytes + STATE_BYTES * self.size * (self.size <= MOST_STATES)
 
     @functools.cached_property
     def chain(self) -> TaggedChain | None:
         """None if it has more than `MOST_STATES`."""
-        if self._size > MOST_STATES:
+        if self.size > MOST_STATES:
             return None
         timed, listed = np.flatnonzero(self.census.timed), (integers_between(low, high) for low, high in self._ranks)
         keys = np.unique(np.concatenate([self._key(rank, timed[i]) for i, rank in listed]))
@@ -213,18 +216,23 @@ class Lumping:
             probability, np.where(key < 0, size, np.searchsorted(keys, key)), bringing[case], (size + 1, count)
         )
         graph = Graph(size, *np.divmod(pairs, max(size, 1)))
-        return TaggedChain(graph, size - int(in_service.sum()), rates, served, lost, start)
+        return TaggedChain(graph, size - int(in_service.sum()), rank, keys % len(census.n), rates, served, lost, start)
 
 
 _lumping = kept(Lumping)
 
 
-def tagged_chain(census: Census, rates: Series, *, until_service: bool) -> TaggedChain | None:
+def exact_lumping(census: Census, rates: Series | Floats, *, until_service: bool) -> Lumping:
     """With the narrowest horizons that are exact at these rates of the census's moves."""
     lumping = _lumping(census, until_service, (0,) * (2 * census.phases))
     while (wider := lumping.widened(rates)) is not lumping:
         lumping = wider
-    if census.has_endless_batches and lumping.heeds_those_behind:
+    return lumping
+
+
+def tagged_chain(census: Census, rates: Series, *, until_service: bool) -> TaggedChain | None:
+    """That of the `exact_lumping`, or None if it has too many states."""
+    if (lumping := exact_lumping(census, rates, until_service=until_service)).is_refused:
         raise ValueError(_REST_OF_A_BATCH)
     return lumping.chain
 

@@ -37,7 +37,7 @@ def over_lanes(program: Program, inputs: Sequence[Value]) -> list[Value]:
     if program.is_arithmetic:
         return program(inputs)
     lanes = [x.shape[len(kind.shape) :] for x, kind in zip(inputs, program.inputs, strict=True)]
-    if not is_direct():
+    if not is_direct() and all(len(shape) <= 1 for shape in lanes):
         axes = [-1 if shape else None for shape in lanes]
         return jax.vmap(program, in_axes=[axes], out_axes=-1)(list(inputs)) if any(lanes) else program(inputs)
     shape = np.broadcast_shapes(*lanes)
@@ -49,7 +49,11 @@ def over_lanes(program: Program, inputs: Sequence[Value]) -> list[Value]:
             *own, math.prod(shape)
         )
 
-    results = interpret(program, list(map(flat, inputs, (kind.shape for kind in program.inputs), lanes)))
+    columns = list(map(flat, inputs, (kind.shape for kind in program.inputs), lanes))
+    if is_direct():
+        results = interpret(program, columns)
+    else:
+        results = over_lanes(program, [xp.broadcast_to(x, (*x.shape[:-1], math.prod(shape))) for x in columns])
     return [x.reshape(x.shape[:-1] + (shape if x.shape[-1] > 1 else ())) for x in results]
 
 

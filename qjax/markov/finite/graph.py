@@ -198,4 +198,4 @@ def _totals(amounts: Floats, bins: Integers, count: int) -> Floats:
     if len(bins) > 64 * len(amounts):  # few long rows: a call for each is quicker than numbering all their items
         return np.array([np.bincount(bins, row, count) for row in amounts], float)
     places = count * np.arange(len(amounts))[:, None] + bins
-    return np.bincount(places.ravel(), amounts.ravel(), len(amounts) * count).reshape(-1, count).astype(float)
+    return np.bincount(places.ravel(), amounts.ravel(), len(amounts) * count).reshape(len(amounts), count).astype(float)

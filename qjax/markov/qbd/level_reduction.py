@@ -48,8 +48,8 @@ def looping(above: Passage, sample: Level) -> tuple[Callable[[Passage, Level], P
     step, (G, rewards) = with_fill(one_level_down, (above.G, above.rewards), sample)
 
     def advance(above: Passage, level: Level) -> Passage:
-        G, rewards = step((above.G, above.rewards), Level(level.blocks, level.rewards.scaled(_scale(above.exponent))))
-        time, large = rewards.column(TIME).max(), _large(above.exponent)
+        G, rewards = step((above.G, above.rewards), Level(level.blocks, level.rewards.scaled(scale_of(above.exponent))))
+        time, large = rewards.column(TIME).max(), large_number(above.exponent)
         change = xp.where(time > large, 1, xp.where((time < 1) & (above.exponent > 0), -1, 0))
         rewards = rewards.scaled(xp.where(change > 0, 1 / large, xp.where(change < 0, large, 1.0)))
         recentred, centre = _recentred(rewards, above.centre)
@@ -58,16 +58,16 @@ def looping(above: Passage, sample: Level) -> tuple[Callable[[Passage, Level], P
     return advance, Passage(G, rewards, above.exponent, above.centre)
 
 
-def _large(like: Lanes) -> float:
+def large_number(like: Lanes) -> float:
     """The fourth root of the largest number, which leaves room for rewards such as N²."""
     return 2.0 ** (precision(like).maxexp // 4)
 
 
-def _scale(exponent: Lanes) -> Lanes:
+def scale_of(exponent: Lanes) -> Lanes:
     """large ** −exponent, exactly. From the fourth power on it underflows."""
     scale = xp.zeros_like(exponent)
     for power in range(4):
-        scale = xp.where(exponent == power, _large(exponent) ** -power, scale)
+        scale = xp.where(exponent == power, large_number(exponent) ** -power, scale)
     return scale
 
 
@@ -106,5 +106,5 @@ def long_run_rewards(lowest: Level, states: Iterable[int], above: Passage, lanes
     """By column and up to a factor, given the lowest level, its recurrent `states`, and the passage down to it."""
     (_, local, up), rewards = lowest
     weights = stationary_weights(local + up @ above.G, states, lanes)
-    rewards = rewards if above.exponent is None else rewards.scaled(_scale(above.exponent))
+    rewards = rewards if above.exponent is None else rewards.scaled(scale_of(above.exponent))
     return (weights @ (rewards + up @ above.rewards)).entries

@@ -60,20 +60,21 @@ def next_depth(start: int, depth: Real, share: Lanes, most_growth: float) -> Lan
     return xp.ceil(depth * xp.clip(1.1 + 1.1 * still_to_fall / fallen, 1.25, most_growth))
 
 
-def deep_enough(levels: Levels, start: int, overloaded: Lanes, irregular: Sequence[int]) -> tuple[Lanes, Passage]:
-    """A depth that is enough, or else the cap; and the passage out of level `start` with the levels cut there.
+def deep_enough(
+    levels: Levels, start: int, overloaded: Lanes, irregular: Sequence[int], cap: int = MAX_DEPTH
+) -> tuple[Lanes, Passage]:
+    """A depth that is enough, or else the greatest, at most `cap`; and the passage out of `start`, with the cut there.
 
     The edge is judged from each phase of `start`, whether or not that is likely. So derivatives in a rate of 0 are
     right too. It must also be negligible beside each of the `irregular` rewards, which may live far out.
     """
-    most = deepest(levels.size, overloaded)
+    most = xp.minimum(deepest(levels.size, overloaded), cap)
     cut_at = jax.jit(functools.partial(truncated_at, levels, start), inline=True)  # one trace gives its shapes too
 
     def deepen(search: _Search) -> _Search:
         depth = xp.where(unfinished(search), search.next_depth, np.nan)
         passage = cut_at(depth)
-        edge, time = passage.rewards.column(EDGE), passage.rewards.column(TIME)
-        shares = [edge.against(time, _share).max()]
+        edge, shares = passage.rewards.column(EDGE), [edge_share(passage)]
         shares += [_share(edge.sum(), passage.rewards.column(column).map(xp.abs).sum()) for column in irregular]
         share = stop_gradient(functools.reduce(xp.maximum, shares)) + 0 * depth
         deeper = xp.minimum(next_depth(start, depth, share, 4), most)
@@ -83,9 +84,15 @@ def deep_enough(levels: Levels, start: int, overloaded: Lanes, irregular: Sequen
         return search.edge_share > epsilon(levels.lanes)
 
     depth = first_depth(overloaded, levels.size)
+    depth = xp.where(depth <= cap, depth, np.nan)
     nothing = jax.tree.map(lambda x: xp.full(x.shape, np.nan, x.dtype), cut_at.eval_shape(depth))
     found = iterate(deepen, _Search(depth, nothing, depth, depth), unfinished=unfinished, limit=100)
     return found.depth, found.passage
+
+
+def edge_share(passage: Passage) -> Lanes:
+    """The greatest share of the time, from any phase, that the edge holds with its weights."""
+    return passage.rewards.column(EDGE).against(passage.rewards.column(TIME), _share).max()
 
 
 def _share(part: Lanes, whole: Real) -> Lanes:

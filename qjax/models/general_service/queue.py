@@ -11,7 +11,7 @@ from qjax.backend import dual
 from qjax.backend.arrays import epsilon, stop_gradient, xp
 from qjax.backend.derivatives import by_forward_jacobian
 from qjax.backend.host import on_host
-from qjax.backend.shapes import Lanes, Mask, Series
+from qjax.backend.shapes import Lanes, Mask, Scalar, Series
 from qjax.core.customer_times import CustomerTime, Event
 from qjax.core.distributions.mixed import ByDensity, MixedLaw
 from qjax.core.distributions.times import Exponential, Gamma, PhasedLaw, TimeLaw, Times
@@ -163,9 +163,9 @@ class GeneralService(Evolving):
         if law._finite_moments() < 3:
             raise ValueError(f"{refusal}, which has no finite third moment; give it a lighter tail, as a LogNormal has")
 
-    def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
+    def _time(self, time: CustomerTime, ask: Ask, at: Series, tol: Scalar) -> Answers:
         if not isinstance(self.service, MixedLaw):
-            return super()._time(time, ask, at)
+            return super()._time(time, ask, at, tol)
         self._require_times(time.event)  # a sweep may have put in another law since it was asked
         rows = 2 if ask == "moments" else len(at)
         found = on_host(lambda x: answers(x[0]._survival(time), ask, x[1]), (self, at), [(rows,), (rows,), ()])

@@ -10,7 +10,7 @@ from qjax.analysis.transient.evolving import Evolving
 from qjax.backend.arrays import epsilon, stop_gradient, xp
 from qjax.backend.derivatives import by_forward_jacobian
 from qjax.backend.loops import iterate
-from qjax.backend.shapes import Lanes, Mask, Series
+from qjax.backend.shapes import Lanes, Mask, Scalar, Series
 from qjax.core.customer_times import CustomerTime
 from qjax.core.distributions.times import Times
 from qjax.core.kinds import Count, Interval, Kind, Padded, PositiveRate, Rate
@@ -172,9 +172,9 @@ class MultiServer(Evolving):
         # Each level that holds mass adds a rounding.
         return Estimate(measures, epsilon(variance) * (16 + 1.5 * xp.sqrt(stop_gradient(variance))))
 
-    def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
+    def _time(self, time: CustomerTime, ask: Ask, at: Series, tol: Scalar) -> Answers:
         if not self._has_patience():
-            return super()._time(time, ask, at)
+            return super()._time(time, ask, at, tol)
         from qjax.models.multi_server.impatient_times import impatient_time
 
         return impatient_time(self._impatient(), time, ask, at)

@@ -22,7 +22,7 @@ from qjax.analysis.customers.following import followed
 from qjax.backend.arrays import xp
 from qjax.backend.derivatives import by_forward_jacobian
 from qjax.backend.platforms import on_cpu
-from qjax.backend.shapes import Integers, Lanes, Mask, Series
+from qjax.backend.shapes import Integers, Lanes, Mask, Scalar, Series
 from qjax.backend.tiles import map_lanes
 from qjax.core.customer_times import CustomerTime, Event
 from qjax.core.distributions.arrivals import ArrivalProcess, is_sound, possible_switches, rate_of, switches_of
@@ -253,7 +253,7 @@ class PhaseTypeQueue(SolvedChain):
         super()._require_times(event)
 
     @shortcut
-    def _time(self, time: CustomerTime, ask: Ask, at: Series) -> Answers:
+    def _time(self, time: CustomerTime, ask: Ask, at: Series, tol: Scalar) -> Answers:
         """With a capacity a customer is followed through the rules. Without, the age process is a shorter way."""
 
         def find(tile: PhaseTypeQueue, at: Series) -> Answers:
@@ -286,7 +286,7 @@ class PhaseTypeQueue(SolvedChain):
 
     @shortcut
     def _time_compile_seconds(self) -> float:
-        return 2 * self._compile_seconds("qbd") if self.capacity is None else super()._time_compile_seconds()
+        return 2 * self._compile_seconds("qbd") if self.capacity is None else math.inf
 
 
 def require_room(arrival: int, service: int, servers: int, capacity: int | None) -> None:

@@ -55,7 +55,7 @@ class PiecewiseLevels(abc.ABC):
             )
 
     def rates_of(self, expansion: Expansion) -> Series:
-        """By move and lane, in the direct engine."""
+        """By move and lane."""
         values = ((run.piece, self.values(run.piece, run.levels)) for run in expansion.runs)
         return expansion.joined([rate for pair in values for _, rate in self.moves(*pair)], len(self.lanes))
 

@@ -1,4 +1,4 @@
-"""A chain's `Census`. Moves are those of the rules as written, long jumps and all. It is for the direct engine."""
+"""A chain's `Census`. Moves are those of the rules as written, long jumps and all."""
 
 import math
 from collections.abc import Sequence
@@ -24,6 +24,7 @@ class ChainCensus(Census):
 
     Attributes:
         entering: of each move, the state that it leads to, which may be vanishing.
+        written: the moves, by the pieces of the rules.
     """
 
     naming = 'yield n - 1, phase, rate, "{}"'
@@ -36,21 +37,21 @@ class ChainCensus(Census):
         (self.phase, self.n), self.phases = np.nonzero(held), len(held)
         numbers = np.full((len(held), high + 1), -1)
         numbers[self.phase, self.n] = np.arange(len(self.n))
-        self._written, self._settled = Expansion(structure.written, numbers.T), numbers[list(structure.settles_in)]
+        self.written, self._settled = Expansion(structure.written, numbers.T), numbers[list(structure.settles_in)]
         self.has_endless_batches = self._settle_batches(numbers)
-        self.source, level, phase = self._written.columns()
+        self.source, level, phase = self.written.columns()
         level = np.clip(level, -1, high)
         self.target, self.entering = self._settled[phase, level], numbers[phase, level]
         inputs = next(piece.program.inputs for piece in structure.written if piece.program)
         leaves = [arbitrary(kind.shape, i) for i, kind in enumerate(inputs[:-1])]
         with on_numpy():
-            values = self._written.values(leaves)  # type: ignore[arg-type]
+            values = self.written.values(leaves)  # type: ignore[arg-type]
             self._count_customers(values)
-            self._count_moves(self._written.named, level == high, self._written.rates(values, 1))
+            self._count_moves(self.written.named, level == high, self.written.rates(values, 1))
 
     def rates(self, levels: PiecewiseLevels) -> Series:
         """Of each move, in the lanes of a chain."""
-        return self.fitting(levels.rates_of(self._written))
+        return self.fitting(levels.rates_of(self.written))
 
     def repeats_from(self) -> float:
         values = [(x, move.rate) for x in self.structure.top for move in x.moves]
@@ -59,7 +60,7 @@ class ChainCensus(Census):
 
     def _settle_batches(self, numbers: Integers) -> bool:
         """While one arrives, the chain would settle where its end leads."""
-        runs = [x for x in self._written.runs if getattr(self.structure.phases[x.piece.phase], "batch", None)]
+        runs = [x for x in self.written.runs if getattr(self.structure.phases[x.piece.phase], "batch", None)]
         for piece, n, _ in runs:
             for move in piece.moves:
                 ends = move.level + n * move.relative == n
@@ -68,7 +69,7 @@ class ChainCensus(Census):
 
     def _count_customers(self, values: Sequence[Sequence[Series | float]]) -> None:
         present, waiting, self.timed = (np.zeros(len(self.n), kind) for kind in (int, float, bool))
-        for (piece, n, states), own in zip(self._written.runs, values, strict=True):
+        for (piece, n, states), own in zip(self.written.runs, values, strict=True):
             if piece.present:
                 if piece.reads_parameters(term := dict(piece.expectations)[WAITING]):
                     state = self._name(states[0])
@@ -79,7 +80,7 @@ class ChainCensus(Census):
         self.present, self.serving = present[settled], serving[settled]
 
     def _rule(self, move: int) -> tuple[object, str | None]:
-        found = self._written.move(move)
+        found = self.written.move(move)
         return found.rule, found.flow
 
     def _name(self, state: int) -> str:

@@ -1,4 +1,4 @@
-"""A chain's pieces, laid out over some of their levels as arrays of moves. It is for the direct engine."""
+"""A chain's pieces, laid out over some of their levels as arrays of moves."""
 
 import itertools
 from collections.abc import Iterable, Sequence
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from qjax.backend.arrays import scattered
+from qjax.backend.arrays import is_direct, scattered, working_dtype, xp
 from qjax.backend.shapes import Flags, Integers, Real, Series
 from qjax.markov.clocks.graph import Timer
 from qjax.rules.chain.pieces import Piece, Transition
@@ -56,8 +56,12 @@ class Expansion:
         """Which moves have this name."""
         return np.array([move.flow == flow for move in self._moves], bool).repeat(self._counts)
 
+    def origins(self) -> Integers:
+        """Of each move, the number of its rule among those of all the runs."""
+        return np.arange(len(self._moves)).repeat(self._counts)
+
     def timers(self, clocks: Iterable[Clock]) -> list[Timer]:
-        return [timer_of(x, self._moves).of(np.arange(len(self._moves)).repeat(self._counts)) for x in clocks]
+        return [timer_of(x, self._moves).of(self.origins()) for x in clocks]
 
     def move(self, number: int) -> Transition:
         return self._moves[np.searchsorted(self._firsts, number, "right") - 1]
@@ -74,6 +78,9 @@ class Expansion:
 
     def joined(self, rates: Sequence[Real], lanes: int) -> Series:
         """The same, from the rate of each move of each run."""
+        if not is_direct():
+            parts = zip(rates, self._counts, strict=True)
+            return xp.concatenate([xp.broadcast_to(x, (count, lanes)) for x, count in parts], dtype=working_dtype())
         firsts = self._firsts.tolist()
         return scattered(rates, [(slice(*ends),) for ends in itertools.pairwise(firsts)], (len(self), lanes))
 
