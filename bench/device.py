@@ -81,7 +81,7 @@ ANALYSES = {
     "gradient": Analysis(gradient, 10**6),
     "pmf": Analysis(lambda x: MultiServer(8 * x, 1, 8).pmf(32, **COMPILED), 10**5),
     "percentile": Analysis(lambda x: ImpatientVacation(5 * x, 5, 2, 2, 0.5).sojourn(**COMPILED).quantile(0.99), 16_384),
-    "tagged-customer": Analysis(lambda x: retrial(x).sojourn(**COMPILED).quantile(0.99), 256),
+    "tagged-customer": Analysis(lambda x: retrial(x).sojourn(**COMPILED).quantile(0.99), 16_384),
     "transient": Analysis(lambda x: MultiServer(4 * x, 1, 4).transient([1, 5], **COMPILED).mean_in_system, 2048),
     "general-clock": Analysis(lambda x: Clocked(x, qjax.Deterministic(1)).solve(**COMPILED).mean_in_system, 256),
     "optimum": Analysis(optimum, 4096),

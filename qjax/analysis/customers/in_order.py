@@ -24,9 +24,7 @@ from qjax.rules.blocks.levels import ChainLevels, with_levels
 from qjax.rules.chain.structure import MarkovChain, Structure
 
 DEEPEST = 2**16  # levels; enough for a load of 0.999
-QUICKLY_READ = (
-    256  # states below the repeating levels; with more, to look for a customer's levels would delay a first answer
-)
+QUICKLY_READ = 256  # states below the repeating levels; with more, seeking a customer's would delay a first answer
 COMPILE_SECONDS, SECONDS_AN_ENTRY = 8.0, 0.2  # measured on customers whose levels have from 4 to 100 entries
 
 
