@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from qjax.markov.finite import graph
-from qjax.markov.finite.resolvent import factored
+from qjax.markov.finite.resolvent import Resolvent, factored
 
 
 @pytest.mark.parametrize("shift", [0.0, 2 + 1j])
@@ -23,3 +23,13 @@ def test_a_block_triangular_generator_against_a_dense_solve(shift, backwards, mo
     assert moves.band is None
     assert len(moves.stages) > 8
     np.testing.assert_allclose(found, np.linalg.solve(np.diag(diagonal) - dense, sides), rtol=1e-11)
+
+
+def test_a_copy_that_overflows_leaves_the_others_alone():
+    speeds = np.array([2, 1e-200, 1, 4, 1e-200])
+    line = graph.Graph(3, np.array([1, 2]), np.array([0, 1]))
+    times = Resolvent.of(line, np.ones((2, 1)) * speeds, np.eye(3, 1) * speeds)
+    with np.errstate(all="ignore"):
+        found = times(times(np.ones((3, 5))))
+    np.testing.assert_allclose(found[:, [0, 2, 3]], np.array([[1], [3], [6]]) / speeds[[0, 2, 3]] ** 2)
+    assert not np.isfinite(found[:, [1, 4]]).any()

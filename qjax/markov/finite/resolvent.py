@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qjax.backend import dual
-from qjax.backend.shapes import Floats, Series
+from qjax.backend.shapes import Flags, Floats, Series
 from qjax.markov.finite.graph import Band, Graph, sparse_matrix
 
 if TYPE_CHECKING:
@@ -88,11 +88,7 @@ class Resolvent:
         usable = np.isfinite(diagonal).all(axis=0)  # or a NaN would spread to the other copies
         solve = factored(graph, np.where(usable, dual.plain(rates), 0), np.where(usable, diagonal, 1))
 
-        def where_finite(b: np.ndarray) -> np.ndarray:
-            finite = np.isfinite(b).all(axis=0)
-            return np.where(finite, solve(np.where(finite, b, 0)), np.nan)
-
-        return cls(graph, rates, leaving, where_finite)
+        return cls(graph, rates, leaving, lambda b: _apart(solve, b, np.isfinite(b).all(axis=0)))
 
     def __call__(self, b: Series) -> Series:
         """It is NaN in a copy that rounding defeats. The slopes come from the equation."""
@@ -105,6 +101,17 @@ class Resolvent:
     def _residual(self, b: Series, x: Series) -> Series:
         """b − (s + exits) x − Σⱼ qᵢⱼ (xᵢ − xⱼ)."""
         return b - self.leaving * x - self.graph.leaving(self.rates * (x[self.graph.source] - x[self.graph.target]))
+
+
+def _apart(solve: Solver, b: np.ndarray, chosen: Flags) -> np.ndarray:
+    """NaN but in the `chosen` copies. One that overflows spoils others in its band, and is found by halving those."""
+    x = np.where(chosen, solve(np.where(chosen, b, 0)), np.nan)
+    spoilt = chosen & ~np.isfinite(x).all(axis=0)
+    if (count := np.count_nonzero(spoilt)) > 1:
+        first = spoilt & (spoilt.cumsum() <= count // 2)
+        for half in first, spoilt & ~first:
+            x = np.where(half, _apart(solve, b, half), x)
+    return x
 
 
 def _by_bands(layout: Band, rates: np.ndarray, diagonal: np.ndarray) -> Solver:
