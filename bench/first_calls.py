@@ -57,7 +57,7 @@ def scripted_pmf(study: Study, **changes: float) -> np.ndarray:
     phases = list(queue.phases)
     number, rows, columns, rates = {phase: i for i, phase in enumerate(phases)}, [], [], []
     for state in range(size := study.levels * len(phases)):
-        for level, phase, rate in queue.transitions(state // len(phases), phases[state % len(phases)]):
+        for level, phase, rate, *_ in queue.transitions(state // len(phases), phases[state % len(phases)]):
             if 0 <= level < study.levels:
                 rows.append(level * len(phases) + number[phase])
                 columns.append(state)

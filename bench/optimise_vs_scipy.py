@@ -31,7 +31,7 @@ def scipy_cost(λ: float, q: float) -> float:
         return 5 * most_queue_mean(blocks, IN_SERVICE) + 3 * x[0] + 2 * x[1]
 
     saturating = λ * (λ + 2) / 2
-    bounds = [(max(0.5, 1.01 * saturating), 20), OVER["vacation_end_rate"]]
+    bounds = [(max(0.5, 1.1 * saturating), 20), OVER["vacation_end_rate"]]  # nearer, most-queue overflows
     return scipy.optimize.minimize(objective, [saturating + 1, 1], method="L-BFGS-B", bounds=bounds).fun
 
 

@@ -7,11 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 from common import best_of, describe_machine, in_new_process, readable, sized
+from problems import DormantWithWaits
 from scipy import optimize, sparse, stats
 from scipy.sparse.linalg import expm_multiply, spsolve
 
 import qjax
-from qjax.models import ImpatientVacation, MultiServer
+from qjax.models import ImpatientVacation, MultiServer, RetrialVacation
 
 CENTRE = MultiServer(arrival_rate=48, service_rate=1, servers=50, impatience_rate=0.5)
 SERVER = ImpatientVacation(4, 5, vacation_service_rate=2, vacation_end_rate=2, impatience_rate=0.5)
@@ -78,9 +79,9 @@ def first_call(who: str) -> float:
     return best_of(ways[who], times=1)
 
 
-def per_point(queue: qjax.Model, measure: str, rates: np.ndarray) -> float:
+def per_point(queue: qjax.Model, measure: str, rates: np.ndarray, engine: str = "compiled") -> float:
     def sweep() -> None:
-        results = qjax.sweep(queue, {"arrival_rate": rates}, measures=[measure], engine="compiled")
+        results = qjax.sweep(queue, {"arrival_rate": rates}, measures=[measure], engine=engine, progress=False)
         assert not results.status.any()
 
     return best_of(sweep) / len(rates)
@@ -107,6 +108,14 @@ def main() -> None:
     report("SciPy, uniformization by hand", lambda: by_uniformization(SERVER, 0.99), right, ours)
     first = {who: min(in_new_process(first_call, who) for _ in range(sized(2, 1))) for who in ("qjax", "expm")}
     print(f"  a first call: qjax {readable(first['qjax'])}, SciPy with expm_multiply {readable(first['expm'])}")
+
+    loads = np.linspace(0.5, 1.1, sized(16_384, 4))
+    for queue, measure in [
+        (RetrialVacation(1, 2, 0.5, 2, 0.8, 0.2, 0.4, 0.8), "sojourn_p99"),
+        (DormantWithWaits(4, 5, 1, 0.2, 3), "wait_p95"),
+    ]:
+        direct, compiled = (per_point(queue, measure, queue.arrival_rate * loads, x) for x in ("direct", "compiled"))
+        print(f"{type(queue).__name__}, {measure}: {readable(compiled)} a point compiled, {readable(direct)} directly")
 
 
 if __name__ == "__main__":

@@ -173,9 +173,16 @@ class Dormant(qjax.Chain):
         if phase == "setup":
             yield n, "on" if n > 0 else "off", self.setup_rate
         if phase == "on":
-            yield n - 1, "on" if n > 1 else "off", self.service_rate
+            yield n - 1, "on" if n > 1 else "off", self.service_rate, "served"
         elif n > 0:
-            yield n - 1, phase, n * self.impatience_rate
+            yield n - 1, phase, n * self.impatience_rate, "lost"
+
+
+class DormantWithWaits(Dormant):
+    leavers = {"served": "in_service", "lost": "waiting"}  # noqa: RUF012
+
+    def in_service(self, n: Any, phase: str) -> Any:
+        return min(n, 1) if phase == "on" else 0
 
 
 class Crew(qjax.Chain):

@@ -4,36 +4,18 @@ python bench/transients.py
 """
 
 import functools
-from collections.abc import Iterator
 
 import jax
 import numpy as np
 from a_day_in_time import IMPATIENCE_RATE, LENGTH, SERVICE_RATE, arrival_rates, quickest, servers, starts
 from common import best_of, describe_machine, readable, sized
+from problems import Dormant
 
 import qjax
 
 TIMES = np.arange(1.0, 11)
 SIDE = sized(64, 2)  # of the sweep's grid
-
-
-class Dormant(qjax.Chain):
-    """The manual's server that sleeps when idle."""
-
-    arrival_rate: qjax.PositiveRate = 3
-    service_rate: qjax.PositiveRate = 5
-    setup_rate: qjax.PositiveRate = 1
-    impatience_rate: qjax.Rate = 0.2
-    phases = ("off", "setup", "on")
-
-    def transitions(self, n: int, phase: str) -> Iterator[tuple[object, ...]]:
-        yield n + 1, "setup" if phase == "off" and n >= 2 else phase, self.arrival_rate
-        if phase == "setup":
-            yield n, "on" if n > 0 else "off", self.setup_rate
-        if phase == "on":
-            yield n - 1, "on" if n > 1 else "off", self.service_rate, "served"
-        elif n > 0:
-            yield n - 1, phase, n * self.impatience_rate, "lost"
+SERVER = Dormant(3, 5, setup_rate=1, impatience_rate=0.2, threshold=3)
 
 
 def erlang_day(rates: np.ndarray) -> jax.Array:
@@ -44,12 +26,12 @@ def erlang_day(rates: np.ndarray) -> jax.Array:
 
 def dormant_day(rates: np.ndarray) -> jax.Array:
     changes = np.arange(len(rates))
-    return Dormant().transient(changes + 1, schedule={"arrival_rate": qjax.Steps(changes, rates)}).mean_in_system.sum()
+    return SERVER.transient(changes + 1, schedule={"arrival_rate": qjax.Steps(changes, rates)}).mean_in_system.sum()
 
 
 def swept(engine: str) -> np.ndarray:
     grid = {"arrival_rate": np.linspace(1, 4, SIDE), "setup_rate": np.linspace(0.5, 2, SIDE)}
-    return qjax.sweep(Dormant(), grid, times=TIMES, engine=engine, progress=False).mean_in_system.values
+    return qjax.sweep(SERVER, grid, times=TIMES, engine=engine, progress=False).mean_in_system.values
 
 
 def main() -> None:
