@@ -27,6 +27,10 @@ WIDE_TILE = 2**14  # lanes on an accelerator, inside a user's program, whose nee
 DIRECT_TILE = 4096
 DIRECT_NUMBERS = 2**17  # in the largest array of a direct tile
 
+# Once glibc has freed a block of up to 32 MiB, it keeps twice that much free memory in hand. Otherwise each direct
+# tile gives its pages back and faults them in again, which can take longer than its sums. This block is never touched.
+np.empty(31 * 2**20, np.uint8)
+
 Tile = TypeVar("Tile")
 Result = TypeVar("Result")
 
