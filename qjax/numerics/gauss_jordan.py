@@ -16,6 +16,7 @@ from qjax.numerics.dense import lifted
 from qjax.numerics.matrices import total
 
 PANEL = 5  # states: enough that LLVM vectorises their update of a row, and few enough that their own steps are cheap
+MOST_BY_PANELS = 32  # states; at 40 single steps are as quick, and at 100 they are a quarter quicker
 
 Signed = tuple[Squares, Series, Series, Series]  # rates, plus, minus and gross
 
@@ -44,9 +45,9 @@ def by_steps(matrix: Signed) -> tuple[Squares, Series]:
 
 
 def by_panels(matrix: Signed) -> tuple[Squares, Series]:
-    """The same, several states at a time if there are many and one lane, so that the table is rewritten less often."""
+    """The same, several states at a time if there are some tens and one lane, so that the table is rewritten less often."""
     rates, plus, minus, gross = matrix
-    if len(rates) < 2 * PANEL or rates.ndim > 2:
+    if not 2 * PANEL <= len(rates) <= MOST_BY_PANELS or rates.ndim > 2:
         return by_steps(matrix)
     size, spare = len(rates), -len(rates) % PANEL  # the spare states only exit
     end = size + spare
