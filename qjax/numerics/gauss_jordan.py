@@ -45,7 +45,7 @@ def by_steps(matrix: Signed) -> tuple[Squares, Series]:
 
 
 def by_panels(matrix: Signed) -> tuple[Squares, Series]:
-    """The same, several states at a time if there are some tens and one lane, so that the table is rewritten less often."""
+    """The same, several states at a time if there are some tens and one lane, to rewrite the table less often."""
     rates, plus, minus, gross = matrix
     if not 2 * PANEL <= len(rates) <= MOST_BY_PANELS or rates.ndim > 2:
         return by_steps(matrix)
