@@ -88,7 +88,7 @@ class Resolvent:
         usable = np.isfinite(diagonal).all(axis=0)  # or a NaN would spread to the other copies
         solve = factored(graph, np.where(usable, dual.plain(rates), 0), np.where(usable, diagonal, 1))
 
-        return cls(graph, rates, leaving, lambda b: _apart(solve, b, np.isfinite(b).all(axis=0)))
+        return cls(graph, rates, leaving, lambda b: _apart(solve, b, np.all(np.isfinite(b), axis=0)))
 
     def __call__(self, b: Series) -> Series:
         """It is NaN in a copy that rounding defeats. The slopes come from the equation."""
