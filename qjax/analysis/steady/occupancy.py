@@ -14,7 +14,7 @@ from qjax.analysis.deepening import deepened, joined, rounded_depth
 from qjax.analysis.steady.clocked import clocked_state
 from qjax.analysis.steady.decay import likely_depth
 from qjax.analysis.steady.load import overloaded_depth
-from qjax.analysis.steady.sparse_levels import dissected_weights, suits_dissection
+from qjax.analysis.steady.sparse_levels import LEAST_PHASES, dissected_weights, suits_dissection
 from qjax.backend.arrays import binned, epsilon, product, scattered, stop_gradient, xp
 from qjax.backend.dual import magnitude
 from qjax.backend.loops import only
@@ -38,6 +38,7 @@ from qjax.rules.table import Truncation
 
 LEAST_DEPTH = 64  # fewer levels take no less time, with few phases
 MOST_GROWTH = 8  # of the depth, from one try to the next
+COUNTED_PHASES = 16  # in the first depth of a chain with many, whose levels cost far more than a second try does
 LASTING_SHARE = 0.8  # of the phases; blocks that are cut down to so many take half the work
 ROOM = 0.8  # of the depth at which a general clock's series would meet its limit; rounding it up adds a quarter at most
 
@@ -205,6 +206,8 @@ def _truncated(function: Callable[[Occupancy], Result], chain: MarkovChain, star
         stop_gradient(chain),
     )
     depth = np.asarray(truncation.first_depth(overloaded, size))
+    if size >= LEAST_PHASES and not chain.structure.clocks:
+        depth = depth - 2 * (size - COUNTED_PHASES)
     most = np.asarray(truncation.deepest(size, xp.nan_to_num(overloaded)))
     first = rounded_depth(np.fmax(np.fmax(depth, likely), least), most)
     return only(depth > 0, in_groups(from_depth, first, (only(depth > 0, chain), most)))
